@@ -1,0 +1,68 @@
+"""Which columns a policy needs for a given contract and basis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from thiele.contract import Contract
+from thiele.errors import InputError
+from thiele.formulas.formula import Formula, columns_of
+from thiele.model import Basis, Model
+
+DEFAULTS = {"elapsed": 0.0, "duration": 0.0, "count": 1.0, "premium": float("nan")}
+"""The number columns that a policy may leave out. Only `premium` may be blank in a row."""
+
+STATE_COLUMNS = ("state", "issue_state")
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The columns to read.
+
+    `numbers` must be there, and so must `labels`, with one of the labels listed. Those in
+    `DEFAULTS` and `STATE_COLUMNS`, and `id`, are read if present. `extra` columns must be there
+    and are kept as they are, to group by.
+    """
+
+    numbers: tuple[str, ...]
+    labels: Mapping[str, tuple[str, ...]]
+    states: tuple[str, ...]
+    extra: tuple[str, ...] = ()
+
+    def keeping(self, names: Iterable[str]) -> Needs:
+        return replace(self, extra=tuple(dict.fromkeys((*self.extra, *names))))
+
+    def without(self, names: Iterable[str]) -> Needs:
+        hidden = set(names)
+        return replace(
+            self,
+            numbers=tuple(name for name in self.numbers if name not in hidden),
+            labels={name: cases for name, cases in self.labels.items() if name not in hidden},
+        )
+
+
+def formulas_of(model: Model | Basis, contract: Contract | None = None) -> list[Formula]:
+    """Every formula in the model or basis, and in the contract."""
+    if isinstance(model, Basis):
+        pricing = formulas_of(model.premium_basis) if model.premium_basis else []
+        return formulas_of(model.model, contract) + pricing
+    formulas = list(model.transitions.values())
+    if contract is not None:
+        parts = [contract.term]
+        for payments in contract._groups.values():
+            parts += [part for payment in payments.values() for part in vars(payment).values()]
+        formulas += [part for part in parts if isinstance(part, Formula)]
+    return formulas
+
+
+def needs_of(formulas: Iterable[Formula], states: tuple[str, ...]) -> Needs:
+    numbers, labels = columns_of(formulas)
+    for name in labels.keys() & {*numbers, *DEFAULTS, "issue_age"}:
+        raise InputError(f'column "{name}" is used both as a number and as a label')
+    required = [name for name in dict.fromkeys(["issue_age", *numbers]) if name not in DEFAULTS]
+    return Needs(tuple(required), labels, states)
+
+
+def product_needs(contract: Contract, basis: Basis) -> Needs:
+    return needs_of(formulas_of(basis, contract), basis.model.states)

@@ -1,0 +1,1 @@
+"""Formulas: the clocks, functions and tables that describe rates, amounts and terms."""

@@ -1,0 +1,1 @@
+"""Files: products, policies, tables, curves and results."""

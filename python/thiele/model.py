@@ -1,0 +1,201 @@
+"""How people move between states, and the basis that adds interest to it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+from thiele import limits
+from thiele.display import Viewable
+from thiele.errors import InputError, check_choice, suggestion
+from thiele.formulas.formula import (
+    CLOCKS,
+    Formula,
+    FormulaLike,
+    as_formula,
+    checked,
+    constant_value,
+    rewrite,
+    uses,
+)
+from thiele.formulas.functions import age, col, time
+from thiele.interest import Curve, effective_rate
+
+Transition = tuple[str, str]
+
+
+def arrow(transition: Transition) -> str:
+    return f"{transition[0]} -> {transition[1]}"
+
+
+class Model(Viewable):
+    """Transition rates a year, by (origin, destination). States are ordered as they appear."""
+
+    __slots__ = ("_cache", "_states", "_transitions")
+
+    def __init__(self, transitions: Mapping[Transition, FormulaLike]) -> None:
+        if not isinstance(transitions, Mapping) or not transitions:
+            raise InputError("a model needs a mapping from (origin, destination) to a rate")
+        for key in transitions:
+            pair = isinstance(key, tuple) and len(key) == 2
+            if not pair or not all(isinstance(state, str) and state for state in key):
+                raise InputError(f"a transition is a pair of state names, not {key!r}")
+            if key[0] == key[1]:
+                raise InputError(f"transition {arrow(key)} must lead to another state")
+        self._states = tuple(dict.fromkeys(state for key in transitions for state in key))
+        if len(self._states) > limits.STATES:
+            raise InputError(
+                f"a model may have at most {limits.STATES} states, not {len(self._states)}"
+            )
+        self._transitions: dict[Transition, Formula] = {}
+        for key, value in transitions.items():
+            what = f"the rate of {arrow(key)}"
+            rate = self._transitions[key] = checked(value, what, CLOCKS)
+            limits.number(constant_value(rate) or 0.0, what, 0)
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states, in the order of every array's axes."""
+        return self._states
+
+    @property
+    def transitions(self) -> Mapping[Transition, Formula]:
+        """The rates, by (origin, destination)."""
+        return MappingProxyType(self._transitions)
+
+    def scaled(self, factors: Mapping[Transition | str, FormulaLike]) -> Model:
+        """The model with rates multiplied: by transition, or all those into a named state."""
+        rates: dict[Transition, Formula] = dict(self._transitions)
+        for target, factor in factors.items():
+            for key in self._matching(target):
+                what = f"the factor on {arrow(key)}"
+                multiple = as_formula(factor, what)
+                limits.number(constant_value(multiple) or 0.0, what, 0)
+                rates[key] = multiple * rates[key]
+        return Model(rates)
+
+    def _matching(self, target: Transition | str) -> list[Transition]:
+        arrows = {arrow(key): key for key in self._transitions}
+        name = arrow(target) if isinstance(target, tuple) and len(target) == 2 else target
+        if isinstance(name, str) and "->" in name and name not in self._states:
+            name = " -> ".join(part.strip() for part in name.split("->"))
+            check_choice("transition", name, arrows)
+            return [arrows[name]]
+        check_choice("state", name, self._states)
+        keys = [key for key in self._transitions if key[1] == name]
+        if not keys:
+            raise InputError(f'no transition leads into "{name}"')
+        return keys
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._transitions,)
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        return [(arrow(key), rate) for key, rate in self._transitions.items()]
+
+
+class Basis(Viewable):
+    """A model with interest: an effective annual rate, or a `Curve`.
+
+    With a `premium_basis`, a premium that the policy does not give is set on that basis.
+    """
+
+    __slots__ = ("_cache", "_interest", "_model", "_premium_basis")
+
+    def __init__(
+        self, model: Model, interest: float | Curve, *, premium_basis: Basis | None = None
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"a basis needs a th.Model, not {type(model).__name__}")
+        if premium_basis is not None:
+            if not isinstance(premium_basis, Basis) or premium_basis.premium_basis:
+                raise InputError("premium_basis must be a th.Basis without one of its own")
+            for state in set(model.states) ^ set(premium_basis.model.states):
+                raise InputError(
+                    f'state "{state}" must be in both the basis and its premium basis. '
+                    "A transition that one of them ignores can have the rate 0."
+                )
+        self._model, self._premium_basis = model, premium_basis
+        flat = not isinstance(interest, Curve)
+        self._interest = effective_rate(interest, "interest") if flat else interest
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def model(self) -> Model:
+        """The transition rates."""
+        return self._model
+
+    @property
+    def interest(self) -> float | Curve:
+        """The effective annual rate, or the curve."""
+        return self._interest
+
+    @property
+    def premium_basis(self) -> Basis | None:
+        """The basis that premiums are set on, if it is another."""
+        return self._premium_basis
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_basis, (self._model, self._interest, self._premium_basis)
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        flat = not isinstance(self._interest, Curve)
+        rows: list[tuple[str, object]] = [
+            ("interest", f"{100 * self._interest:.6g}%" if flat else self._interest),  # type: ignore[operator]
+            *self._model._rows(),
+        ]
+        if self._premium_basis is not None:
+            rows += [(f"premium basis: {k}", v) for k, v in self._premium_basis._rows()]
+        return rows
+
+
+def _restore_basis(model: Model, interest: float | Curve, premium_basis: Basis | None) -> Basis:
+    return Basis(model, interest, premium_basis=premium_basis)
+
+
+def joint_life(first: Model, second: Model, *, prefix: str = "second_") -> Model:
+    """Two independent lives as one model, with states such as "alive/dead".
+
+    The second life reads its own columns, named with `prefix`: `second_issue_age`,
+    `second_sex` and so on. `elapsed` and `issue_year` belong to the policy.
+    """
+    for model in (first, second):
+        if not isinstance(model, Model):
+            raise InputError(f"joint_life needs two models, not {type(model).__name__}")
+        if any(uses(rate, "duration") for rate in model.transitions.values()):
+            raise InputError(
+                "joint_life cannot take rates that depend on th.duration, since one life's "
+                "move would restart the other's clock"
+            )
+    if len(first.states) * len(second.states) > limits.STATES:
+        raise InputError(f"the joint model would have more than {limits.STATES} states")
+
+    def own(node: Formula) -> Formula | None:
+        if node._op == "clock" and node._data == age._data:
+            return col(prefix + "issue_age") + time
+        if node._op == "col" and node._data not in ("elapsed", "issue_year"):
+            return col(prefix + node._data)
+        if node._op == "code":
+            return Formula("code", (), (prefix + node._data[0], node._data[1]))
+        return None
+
+    theirs = {key: rewrite(rate, own) for key, rate in second.transitions.items()}
+    rates: dict[Transition, FormulaLike] = {}
+    for a in first.states:
+        for b in second.states:
+            for (origin, target), rate in theirs.items():
+                if origin == b:
+                    rates[f"{a}/{b}", f"{a}/{target}"] = rate
+            for (origin, target), rate in first.transitions.items():
+                if origin == a:
+                    rates[f"{a}/{b}", f"{target}/{b}"] = rate
+    return Model(rates)
+
+
+def check_state(model: Model, state: object, where: str = "") -> str:
+    """`state`, if the model has it."""
+    if not isinstance(state, str) or state not in model.states:
+        raise InputError(f'{where}unknown state "{state}". {suggestion(state, model.states)}')
+    return state

@@ -1,0 +1,146 @@
+"""The kinds of payment that a contract is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NoReturn, TypeAlias
+
+from thiele import limits
+from thiele.errors import InputError, check_choice
+from thiele.formulas.formula import CLOCKS, Formula, FormulaLike, checked, constant_value
+from thiele.formulas.linear import split
+
+States: TypeAlias = str | Sequence[str]
+Timing: TypeAlias = Literal["advance", "arrear"]
+
+
+def state_names(states: object, what: str) -> tuple[str, ...]:
+    names = [states] if isinstance(states, str) else states
+    if not isinstance(names, list | tuple | set | frozenset) or not names:
+        raise InputError(f"{what} must be a state name or a list of them, not {states!r}")
+    for name in names:
+        if not isinstance(name, str):
+            raise InputError(f"{what} must be a state name or a list of them, not {name!r}")
+    return tuple(dict.fromkeys(sorted(names) if isinstance(names, set | frozenset) else names))
+
+
+def years(value: object, what: str) -> Formula:
+    """A length of time that is fixed for each policy, and not negative."""
+    formula = checked(value, what, ())
+    limits.number(constant_value(formula) or 0.0, what, 0)
+    return formula
+
+
+def _frequency(value: object) -> int | None:
+    return None if value is None else limits.whole(value, "frequency", 1, limits.FREQUENCY)
+
+
+def _amount(value: object) -> Formula:
+    amount = checked(value, "the amount", (*CLOCKS, "premium", "reserve"))
+    split(amount, "the amount")
+    return amount
+
+
+def _window(start: object, end: object) -> tuple[Formula, Formula | None]:
+    first, last = years(start, "start"), None if end is None else years(end, "end")
+    a, b = constant_value(first), None if last is None else constant_value(last)
+    if a is not None and b is not None and b < a:
+        raise InputError(f"a payment cannot end at {b:g}, before its start at {a:g}")
+    return first, last
+
+
+class _Frozen:
+    """Attributes are set once, since compiled plans are kept for each contract."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            self.__delattr__(name)
+        self.__dict__[name] = value
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed")
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, value in self.__dict__.items():
+            unset = isinstance(value, Formula) and constant_value(value) == 0 and name != "amount"
+            if value is not None and not unset and value != "advance":
+                single = isinstance(value, tuple) and len(value) == 1
+                shown.append(f"{name}={value[0] if single else value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class While(_Frozen):
+    """`amount` a year while in `state`, which is one name, several, or None for any state.
+
+    It is paid continuously, or in `frequency` instalments a year on a grid counted from issue,
+    between `start` and `end`. It begins after `waiting` years in the state and then runs for
+    at most `max_duration`.
+    """
+
+    def __init__(
+        self,
+        state: States | None,
+        amount: FormulaLike = 1,
+        *,
+        frequency: int | None = None,
+        timing: Timing = "advance",
+        start: FormulaLike = 0,
+        end: FormulaLike | None = None,
+        waiting: FormulaLike = 0,
+        max_duration: FormulaLike | None = None,
+    ) -> None:
+        check_choice("timing", timing, ("advance", "arrear"))
+        self.state = None if state is None else state_names(state, "the state of While")
+        self.amount = _amount(amount)
+        self.frequency = _frequency(frequency)
+        self.timing = timing
+        self.start, self.end = _window(start, end)
+        self.waiting = years(waiting, "waiting")
+        self.max_duration = None if max_duration is None else years(max_duration, "max_duration")
+
+
+class On(_Frozen):
+    """`amount` on entering `target`, from any state unless `source` is given.
+
+    It is paid at once, or at the end of that 1/`frequency` of a policy year, for transitions
+    between `start` and `end`.
+    """
+
+    def __init__(
+        self,
+        target: States,
+        amount: FormulaLike = 1,
+        *,
+        source: States | None = None,
+        frequency: int | None = None,
+        start: FormulaLike = 0,
+        end: FormulaLike | None = None,
+    ) -> None:
+        self.target = state_names(target, "the target of On")
+        self.amount = _amount(amount)
+        self.source = None if source is None else state_names(source, "the source of On")
+        self.frequency = _frequency(frequency)
+        self.start, self.end = _window(start, end)
+
+
+class At(_Frozen):
+    """`amount` at `time` years since issue, if in `state`: one name, several, or None for any."""
+
+    def __init__(self, time: FormulaLike, state: States | None, amount: FormulaLike = 1) -> None:
+        self.time = years(time, "the time of At")
+        self.state = None if state is None else state_names(state, "the state of At")
+        self.amount = _amount(amount)
+
+
+class Natural(_Frozen):
+    """Premiums that charge each period's own expected cost, `frequency` times a year.
+
+    With `frequency=None` they are paid continuously.
+    """
+
+    def __init__(self, frequency: int | None = 1) -> None:
+        self.frequency = _frequency(frequency)
+
+
+Payment: TypeAlias = While | On | At
