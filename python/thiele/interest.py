@@ -17,8 +17,8 @@ from thiele.limits import SAME_DATE, Floats
 class Curve:
     """A yield curve with constant forward rates between maturities, from the valuation date."""
 
-    def __init__(self, maturities: Floats, rates: Floats, holds: bool) -> None:
-        self.maturities, self.rates, self._holds = maturities, rates, holds
+    def __init__(self, maturities: Floats, rates: Floats, beyond: Literal["last", "error"]) -> None:
+        self.maturities, self.rates, self._beyond = maturities, rates, beyond
         self._knots = np.append(0.0, maturities)
         self._logs = np.append(0.0, maturities * np.log1p(rates))
 
@@ -39,7 +39,7 @@ class Curve:
             raise InputError(f"the maturities of a curve must be positive, not {years[0]:g}")
         for rate in (spots.min(), spots.max()):
             effective_rate(rate, "a spot rate")
-        return cls(years, spots, beyond == "last")
+        return cls(years, spots, beyond)
 
     def discount(self, years: Any) -> Any:
         """The value at the valuation date of 1 due after so many years."""
@@ -50,7 +50,7 @@ class Curve:
         forces = np.diff(self._logs) / np.diff(self._knots)
         intercepts = self._logs[:-1] - forces * self._knots[:-1]
         edges = self._knots[:-1]
-        if not self._holds:
+        if self._beyond == "error":
             edges = np.append(edges, self._knots[-1] + 4 * SAME_DATE)
         piece = rank(ahead, edges)
         force, intercept = (lookup(piece, [np.nan, *x, np.nan]) for x in (forces, intercepts))
@@ -82,6 +82,13 @@ def effective_rate(value: object, what: str) -> float:
     if not -1 < rate <= 1:
         raise InputError(f"{what} must be above -1 and at most 1 (write 5% as 0.05), not {rate:g}")
     return rate
+
+
+def shifted(interest: float | Curve, shift: float) -> float | Curve:
+    if isinstance(interest, Curve):
+        rates = interest.rates + shift
+        return Curve.from_spot(interest.maturities, rates, beyond=interest._beyond)
+    return interest + shift
 
 
 def force_of(interest: float | Curve) -> Formula:

@@ -20,7 +20,7 @@ from thiele.formulas.formula import (
     uses,
 )
 from thiele.formulas.functions import age, col, time
-from thiele.interest import Curve, effective_rate
+from thiele.interest import Curve, effective_rate, shifted
 
 Transition = tuple[str, str]
 
@@ -65,7 +65,7 @@ class Model(Viewable):
         """The rates, by (origin, destination)."""
         return MappingProxyType(self._transitions)
 
-    def scaled(self, factors: Mapping[Transition | str, FormulaLike]) -> Model:
+    def scaled(self, factors: Mapping[Any, FormulaLike]) -> Model:
         """The model with rates multiplied: by transition, or all those into a named state."""
         rates: dict[Transition, Formula] = dict(self._transitions)
         for target, factor in factors.items():
@@ -118,8 +118,9 @@ class Basis(Viewable):
                     "A transition that one of them ignores can have the rate 0."
                 )
         self._model, self._premium_basis = model, premium_basis
-        flat = not isinstance(interest, Curve)
-        self._interest = effective_rate(interest, "interest") if flat else interest
+        self._interest: float | Curve = (
+            interest if isinstance(interest, Curve) else effective_rate(interest, "interest")
+        )
         self._cache: dict[Any, Any] = {}
 
     @property
@@ -137,13 +138,27 @@ class Basis(Viewable):
         """The basis that premiums are set on, if it is another."""
         return self._premium_basis
 
+    def stressed(
+        self,
+        scale: Mapping[Any, FormulaLike] | None = None,
+        *,
+        interest_shift: float = 0.0,
+    ) -> Basis:
+        """The basis with rates multiplied as in `Model.scaled`, and interest shifted.
+
+        The shift is added to the effective rate, or to every spot rate of a curve.
+        """
+        model = self._model.scaled(scale) if scale else self._model
+        interest = shifted(self._interest, limits.number(interest_shift, "interest_shift"))
+        return Basis(model, interest, premium_basis=self._premium_basis)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore_basis, (self._model, self._interest, self._premium_basis)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        flat = not isinstance(self._interest, Curve)
+        interest = self._interest
         rows: list[tuple[str, object]] = [
-            ("interest", f"{100 * self._interest:.6g}%" if flat else self._interest),  # type: ignore[operator]
+            ("interest", interest if isinstance(interest, Curve) else f"{100 * interest:.6g}%"),
             *self._model._rows(),
         ]
         if self._premium_basis is not None:

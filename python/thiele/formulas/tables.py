@@ -10,6 +10,7 @@ import numpy as np
 from thiele import limits
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import Formula
+from thiele.formulas.functions import log, lookup, reached, select
 from thiele.formulas.layouts import (
     ByAge,
     ByAgeAndYear,
@@ -19,7 +20,6 @@ from thiele.formulas.layouts import (
     Layout,
     Select,
 )
-from thiele.formulas.functions import log, lookup, reached, select
 from thiele.formulas.scales import Scale
 from thiele.limits import Floats
 
