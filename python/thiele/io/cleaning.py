@@ -1,0 +1,268 @@
+"""From a file's cells to policies: numbers, labels and dates are read, and bad rows set aside."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from thiele.columns import STATE_COLUMNS, Needs
+from thiele.errors import Fault, InputError, suggestion
+from thiele.formulas.functions import label_text
+from thiele.io import dates
+from thiele.io.cells import Cells
+from thiele.io.conventions import Evidence, settle
+from thiele.io.headers import Match
+from thiele.io.numerals import not_a_number
+from thiele.io.options import FileOptions
+from thiele.limits import Floats, Integers
+
+_TOTAL = re.compile(r"\s*(?:(?:grand|sub)\W?)?(?:totals?|sum)\W*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some of a file's policies.
+
+    `frame` has the good rows, and `rows` their row numbers in `source`. `faults` has one entry
+    for each bad row. `progress` is the fraction of the input that has been read.
+    """
+
+    frame: pl.DataFrame
+    source: str
+    rows: Integers
+    faults: list[Fault]
+    progress: float
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    """A column as text, in which 1.0 is "1"."""
+    if not column.dtype.is_float():
+        return column.cast(pl.String)
+    column = column.fill_nan(None)
+    whole = column.cast(pl.Int64, strict=False)
+    text = pl.when(whole == column).then(whole.cast(pl.String)).otherwise(column.cast(pl.String))
+    return pl.select(text).to_series()
+
+
+def _blank(column: pl.Series) -> pl.Series:
+    if column.dtype != pl.String:
+        return column.is_null()
+    return (column.str.strip_chars() == "").fill_null(True)
+
+
+def _loose(label: str) -> str:
+    """A label without its case and spacing. Signs stay, since A- is not A."""
+    text = unicodedata.normalize("NFKC", label).casefold().strip()
+    return re.sub(r"[\s_]+", "", re.sub(r"^(-?\d+)[.,]00?$", r"\1", text))
+
+
+class Cleaner:
+    """Reads the blocks of one file. What it settles about numbers and dates holds for them all."""
+
+    def __init__(self, needs: Needs, options: FileOptions) -> None:
+        self.needs, self.options = needs, options
+        self.decimal: str | None = options.decimal
+        self.date_order: str | None = options.date_order
+
+    def study(self, cells: Cells, match: Match, everything: Callable[[], Iterable[Cells]]) -> None:
+        """Settle the decimal mark and the order of dates, if these cells depend on them."""
+        for name, position in match.positions.items():
+            dtype = cells.column(position).dtype
+            countable = dtype.is_numeric() or dtype in (pl.String, pl.Boolean, pl.Null)
+            if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration, pl.Time):
+                countable = False
+            elif name not in match.numbers:
+                continue
+            if not countable:
+                header = match.headers[position]
+                raise InputError(f'{cells.source}: column "{header}" cannot hold {dtype}')
+        headers = {position: match.headers[position] for position in match.numbers.values()}
+        if self.decimal is None:
+            rest = (other.decimal_evidence(headers) for other in _lazily(everything))
+            self.decimal = settle(cells.decimal_evidence(headers), rest)
+        if self.date_order is None and match.dates:
+            rest = (_date_evidence(other, match) for other in _lazily(everything))
+            self.date_order = settle(_date_evidence(cells, match), rest)
+
+    def clean(self, cells: Cells, match: Match, progress: float) -> Batch:
+        sheet = _Sheet(cells, match)
+        for name, position in match.kept.items():
+            column = cells.column(position)
+            column = _as_text(column) if name == "id" else column
+            if cells.spaces and column.dtype == pl.String:
+                column = column.str.strip_chars()
+            sheet.columns[name] = column
+        sheet.check_shape()
+        for name, position in match.numbers.items():
+            sheet.read_numbers(name, position, self.decimal)
+        for name, position in match.labels.items():
+            known = self.needs.labels.get(name, self.needs.states)
+            if name in STATE_COLUMNS:
+                known = tuple(label for label in known if label in self.needs.states)
+            sheet.read_labels(name, position, known)
+        if match.spans:
+            sheet.read_spans(self.date_order, self.options.date)
+        return sheet.batch(progress)
+
+
+def _lazily(everything: Callable[[], Iterable[Cells]]) -> Iterable[Cells]:
+    yield from everything()
+
+
+def _date_text(column: pl.Series) -> pl.Series:
+    return _as_text(column.dt.date() if column.dtype == pl.Datetime else column)
+
+
+def _date_evidence(cells: Cells, match: Match) -> Evidence:
+    evidence = Evidence()
+    for position in match.dates.values():
+        text = cells.column(position)
+        if text.dtype != pl.String:
+            continue
+        for value in text.filter(text.str.contains(r"^\s*\d\d?\D")).unique(maintain_order=True):
+            day_first, month_first = dates.readings(value)
+            if (day_first is None) != (month_first is None):
+                evidence.votes[dates.ORDERS[day_first is None]] += 1
+            elif evidence.doubt is None and (doubt := dates.in_doubt(value)):
+                place = cells.place(match.headers[position], (text == value).arg_true()[0])
+                evidence.doubt = f"{place}: {doubt}"
+    return evidence
+
+
+class _Sheet:
+    """The columns read so far from one block, and the first fault found in each bad row."""
+
+    def __init__(self, cells: Cells, match: Match) -> None:
+        self.cells, self.match = cells, match
+        self.columns: dict[str, pl.Series] = {}
+        self.problems: dict[int, tuple[str, str | None, str | None]] = {}
+
+    def blame(self, bad: pl.Series, position: int, reason: Callable[[str | None], str]) -> None:
+        indices = bad.arg_true()
+        values = _as_text(self.cells.column(position).gather(indices))
+        if self.cells.column(position).dtype.is_float():
+            values = values.fill_null(self.cells.column(position).gather(indices).cast(pl.String))
+        reasons: dict[str | None, str] = {}
+        for index, value in zip(indices.to_list(), values.to_list(), strict=True):
+            if index not in self.problems:
+                if value not in reasons:
+                    reasons[value] = reason(value)
+                self.problems[index] = reasons[value], self.match.headers[position], value
+
+    def check_shape(self) -> None:
+        """Find the rows with too many or too few fields, and a row of totals at the end."""
+        cells, width = self.cells, len(self.match.headers)
+        if cells.fields is not None:
+            for index in np.flatnonzero(cells.fields != width).tolist():
+                count = cells.fields[index]
+                hint = ". Put quotes around a value that holds the delimiter" * int(count > width)
+                reason = f"the row has {count} fields where {width} are expected{hint}"
+                self.problems[index] = reason, None, None
+        position = self.match.kept.get("id", 0)
+        column = cells.column(position)
+        if column.dtype == pl.String and position not in self.match.labels.values():
+            last = column.tail(20)
+            for index, text in enumerate(last, len(column) - len(last)):
+                if text and _TOTAL.fullmatch(text) and (column == text).sum() == 1:
+                    reason = "this looks like a row of totals, not a policy: remove it"
+                    self.problems[index] = reason, self.match.headers[position], text
+
+    def read_numbers(self, name: str, position: int, mark: str | None) -> None:
+        column = self.cells.column(position)
+        numbers = self.cells.numbers(position, mark)
+        if name == "premium" and column.dtype.is_float() and self.cells.typed:
+            column = numbers = numbers.fill_nan(None)
+        self.columns[name] = numbers
+        if numbers.has_nulls() or not numbers.is_finite().all():
+            bad = ~numbers.is_finite().fill_null(False)
+            if name == "premium":
+                bad &= ~_blank(column)
+            self.blame(bad, position, lambda value: not_a_number(value, mark))
+
+    def read_labels(self, name: str, position: int, known: Sequence[str]) -> None:
+        text = self.columns[name] = _as_text(self.cells.column(position))
+        if len(known) <= 4:
+            matches = sum(int((text == label).sum()) for label in known)
+        else:
+            matches = int(text.is_in(list(known)).sum())
+        if matches == len(text):
+            return
+        fits: dict[str, list[str]] = {}
+        for label in known:
+            fits.setdefault(_loose(label_text(label)), []).append(label)
+        spelling = {label: label for label in known}
+        for value in text.drop_nulls().unique():
+            found = [value.strip()] if value.strip() in known else fits.get(_loose(value), [])
+            if len(found) == 1:
+                spelling.setdefault(value, found[0])
+        labels = text.replace_strict(spelling, default=None, return_dtype=pl.String)
+        self.columns[name] = labels
+        kind = "state" if name in STATE_COLUMNS else "label"
+
+        def reason(value: str | None) -> str:
+            if value is None or not value.strip():
+                return f"the cell is empty, and a {kind} is needed. {suggestion('', known)}"
+            if rivals := fits.get(_loose(value)):
+                return f'"{value}" could be any of {", ".join(rivals)}'
+            return f'unknown {kind} "{value}". {suggestion(value, known)}'
+
+        self.blame(labels.is_null(), position, reason)
+
+    def _read_dates(self, position: int, order: str | None) -> dates.Days:
+        text = _date_text(self.cells.column(position))
+        values = text.drop_nulls().unique()
+        found = pl.Series(
+            [dates.readings(value)[order == "mdy"] for value in values], dtype=pl.Date
+        )
+        days = text.replace_strict(values, found, default=None, return_dtype=pl.Date)
+        self.blame(days.is_null(), position, lambda value: dates.not_a_date(value, order))
+        return days.cast(pl.Date).fill_null(datetime.date(2000, 1, 1)).to_numpy()
+
+    def read_spans(self, order: str | None, today: str | datetime.date | None) -> None:
+        """Work out ages at issue, the calendar time of issue, and the years since."""
+        positions = self.match.dates
+        days = {name: self._read_dates(position, order) for name, position in positions.items()}
+        issue = days["issue_date"]
+        for name, origin in self.match.spans.items():
+            if not len(issue):
+                years = np.empty(0)
+            elif name == "issue_year":
+                years = 2000 + dates.years_between(np.array(["2000-01-01"], "M8[D]"), issue)
+            elif name == "elapsed":
+                years = dates.years_between(issue, np.array([today], "M8[D]"))
+                late = f"is after the valuation date, {today}"
+                self._refuse_negative(years, positions[origin], late)
+            else:
+                years = dates.years_between(days[origin], issue)
+                self._refuse_negative(years, positions[origin], "is after the issue date")
+            self.columns[name] = pl.Series(years)
+
+    def _refuse_negative(self, years: Floats, position: int, reason: str) -> None:
+        self.blame(pl.Series(years < 0), position, lambda value: f"{value} {reason}")
+
+    def batch(self, progress: float) -> Batch:
+        cells = self.cells
+        frame = pl.DataFrame([column.alias(name) for name, column in self.columns.items()])
+        if not self.problems:
+            return Batch(frame, cells.source, cells.rows, [], progress)
+        bad = np.array(sorted(self.problems))
+        empty = np.full(len(bad), not cells.typed)
+        if not cells.typed:
+            for column in cells.frame[bad, :].iter_columns():
+                empty &= _blank(column).to_numpy()
+        reported = bad[~empty]
+        ids = frame["id"].gather(reported) if "id" in frame.columns else [None] * len(reported)
+        faults = []
+        for index, identity in zip(reported.tolist(), ids, strict=True):
+            reason, header, value = self.problems[index]
+            row = int(cells.rows[index])
+            faults.append(Fault(reason, cells.source, row, header, value, identity))
+        good = np.ones(len(cells), dtype=bool)
+        good[bad] = False
+        return Batch(frame.filter(good), cells.source, cells.rows[good], faults, progress)

@@ -1,0 +1,158 @@
+"""Splitting delimited text into cells. Polars reads it, and each row's fields are counted."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from thiele import limits
+from thiele.errors import InputError
+from thiele.io.cells import HEADER_ROWS, Cells, header_score
+from thiele.io.files import text_blocks
+from thiele.io.options import FileOptions, option
+from thiele.limits import Integers
+
+_QUOTE, _NEWLINE = ord('"'), ord("\n")
+_LONGEST_QUOTED = 2**17
+_WIDEST = 16_384
+
+
+def _bytes(block: bytes) -> NDArray[np.uint8]:
+    return np.frombuffer(block, np.uint8)
+
+
+def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
+    """Blocks of whole records: a line break inside quotes does not end one."""
+    carried = b""
+    for block, progress in text_blocks(path, encoding):
+        block, carried = carried + block, b""
+        if progress < 1 and b'"' in block and np.count_nonzero(_bytes(block) == _QUOTE) % 2:
+            cut, quotes = len(block), 0
+            while quotes % 2 == 0 and len(block) - cut < _LONGEST_QUOTED and cut:
+                start = block.rfind(b"\n", 0, cut - 1) + 1
+                quotes += block.count(b'"', start, cut)
+                cut = start
+            if quotes % 2:
+                block, carried = block[:cut], block[cut:]
+        if block:
+            yield block if block.endswith(b"\n") else block + b"\n", progress
+
+
+def _requoted(block: bytes, delimiter: str) -> bytes:
+    """The block with regular quoting: spaces around quotes go, and stray quotes become text."""
+    if b'"' not in block:
+        return block
+    data = _bytes(block)
+    quotes = np.flatnonzero(data == _QUOTE)
+    # The byte before the first is the last, which is a line end too.
+    beside = np.concatenate([data[quotes[::2] - 1], data[quotes[1::2] + 1]])
+    if len(quotes) % 2 == 0 and np.isin(beside, [_QUOTE, _NEWLINE, ord(delimiter)]).all():
+        return block
+    inner = b"[^\n" + re.escape(delimiter.encode()) + b"]"
+    field = rb'(?<!%b)(?: *+("(?:[^"]|"")*+") *+(?!%b)|(?:(?!")%b)*+"%b*+)' % ((inner,) * 4)
+    return re.sub(field, lambda m: m[1] or b'"%b"' % m[0].replace(b'"', b'""'), block)
+
+
+def _records(block: bytes, delimiter: str) -> tuple[Integers, Integers]:
+    """Where each record of a regularly quoted block ends, and how many fields it has."""
+    data = _bytes(block)
+    ends, breaks = data == _NEWLINE, data == ord(delimiter)
+    if b'"' in block:
+        outside = ~np.logical_xor.accumulate(data == _QUOTE)
+        ends &= outside
+        breaks &= outside
+    positions = np.flatnonzero(ends)
+    before = np.searchsorted(np.flatnonzero(breaks), positions)
+    return positions + 1, np.diff(before, prepend=0) + 1
+
+
+def _as_text(block: bytes, delimiter: str, width: int, source: str) -> pl.DataFrame:
+    header = delimiter.join(f"c{k}" for k in range(width)).encode()
+    try:
+        return pl.read_csv(
+            header + b"\n" + block,
+            separator=delimiter,
+            infer_schema=False,
+            truncate_ragged_lines=True,
+        )
+    except pl.exceptions.PolarsError as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{source} cannot be read as delimited text: {reason}") from None
+
+
+def split(
+    block: bytes, delimiter: str, source: str, first_row: int = 1, width: int | None = None
+) -> Cells:
+    """Every record as text, cut or padded to `width`, or else to the widest."""
+    block = _requoted(block, delimiter)
+    _, fields = _records(block, delimiter)
+    if width is None:
+        width = int(fields.max(initial=1))
+        if width > _WIDEST or width * len(fields) > 4 * limits.TABLE_CELLS:
+            raise InputError(f"{source} has too many cells: {len(fields):,} rows of {width:,}")
+    frame = _as_text(block, delimiter, width, source)
+    if frame.height != len(fields):
+        raise InputError(f"{source} has quotes that do not pair up, from row {first_row} on")
+    rows = first_row + np.arange(len(fields))
+    return Cells(source, frame, rows, fields=fields, plain=delimiter == ",", spaces=b" " in block)
+
+
+def split_clean(
+    block: bytes, delimiter: str, source: str, first_row: int, width: int, floats: Collection[int]
+) -> Cells | None:
+    """The records with their numbers read, if the block needs no more care than that."""
+    schema = {f"c{k}": pl.Float64() if k in floats else pl.String() for k in range(width)}
+    try:
+        frame = pl.read_csv(block, has_header=False, separator=delimiter, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    if b'"' in block:
+        texts = (column for column in frame.iter_columns() if column.dtype == pl.String)
+        if any(column.str.contains('"', literal=True).any() for column in texts):
+            return None
+    # Polars refuses a long row, but pads a short one with nulls. It also skips blank rows at
+    # the start, and lets a last field be empty past the end.
+    fields = None
+    suspect = frame.to_series(width - 1).has_nulls() or block.startswith(b"\n")
+    data = _bytes(block)
+    if suspect or np.count_nonzero(data == ord(delimiter)) != frame.height * (width - 1):
+        _, fields = _records(block, delimiter)
+        if len(fields) != frame.height:
+            return None
+    rows = first_row + np.arange(frame.height)
+    return Cells(source, frame, rows, fields=fields, plain=True, spaces=b" " in block)
+
+
+def drop_records(block: bytes, delimiter: str, count: int) -> bytes:
+    block = _requoted(block, delimiter)
+    return block[_records(block, delimiter)[0][count - 1] :]
+
+
+def first_rows(block: bytes, delimiter: str, source: str) -> Cells:
+    """The rows among which the header is looked for, and some after them."""
+    block = _requoted(block, delimiter)
+    ends, _ = _records(block, delimiter)
+    return split(block[: ends[: 2 * HEADER_ROWS][-1]], delimiter, source)
+
+
+def find_delimiter(block: bytes, wanted: frozenset[str], options: FileOptions, source: str) -> str:
+    """The delimiter under which some early row looks most like the header."""
+    if options.delimiter is not None:
+        return options.delimiter
+    if b"\0\0" in block[:1024]:
+        raise InputError(f"{source} is not text, or needs {option('encoding')}")
+    if declared := re.match(rb'"?sep=([,;|\t])"?\n', block, re.IGNORECASE):
+        return declared[1].decode()
+    start = block[: block.find(b"\n", 2**15) + 1] or block
+
+    def score(delimiter: str) -> tuple[int, int]:
+        lines = first_rows(start, delimiter, source).lines(HEADER_ROWS)
+        return max(header_score(line, wanted) for line in lines)
+
+    choices = ";\t|," if options.decimal == "," else ",;\t|"
+    return max([choices[0], *(sign for sign in choices[1:] if sign.encode() in start)], key=score)
