@@ -17,10 +17,12 @@ from thiele.limits import Integers
 HEADER_ROWS = 60
 """How far down a file its header is looked for."""
 
+_SPACING = re.compile(r"[\s_\-\ufeff]+")
+
 
 def fold(header: str) -> str:
     """A header without its letter case and spacing."""
-    return re.sub(r"[\s_\-\ufeff]+", "", unicodedata.normalize("NFKC", header).casefold())
+    return _SPACING.sub("", unicodedata.normalize("NFKC", header).casefold())
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Cells:
         """A column as floats, with null for what is not a number."""
         column = self.column(position)
         if column.dtype != pl.String:
-            return column.cast(pl.Float64)
+            return column if column.dtype == pl.Float64 else column.cast(pl.Float64)
         numbers = parse_numbers(self._written(position), mark)
         return numbers if self.exact is None else numbers.fill_null(self.exact.to_series(position))
 
@@ -90,10 +92,13 @@ class Cells:
                 weigh_numbers(self._written(position), evidence, place, plain=self.plain)
             elif column.dtype.is_float() and (column != column.floor()).any():
                 evidence.votes["."] += 1
+        if self.plain and evidence.votes[","]:
+            # Beside decimal commas, a point may group thousands after all.
+            return replace(self, plain=False).decimal_evidence(headers)
         return evidence
 
 
 def header_score(line: Iterable[str], wanted: frozenset[str]) -> tuple[int, int]:
     """How much a row looks like the header: by the wanted names in it, and then by its width."""
-    names = [fold(cell) for cell in line if cell.strip()]
-    return len(wanted.intersection(names)), len(names)
+    names = [cell for cell in line if cell.strip()]
+    return len(wanted.intersection(map(fold, names))), len(names)

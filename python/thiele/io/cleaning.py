@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import datetime
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import polars as pl
@@ -56,6 +60,15 @@ def _blank(column: pl.Series) -> pl.Series:
     return (column.str.strip_chars() == "").fill_null(True)
 
 
+def _all_among(text: pl.Series, known: Sequence[str]) -> bool:
+    if text.has_nulls() or (len(text) and text[0] not in known):
+        return False
+    if len(known) > 4:
+        return text.is_in(list(known)).all()
+    # A few comparisons are quicker than hashing.
+    return len(text) in accumulate(int((text == label).sum()) for label in known)
+
+
 def _loose(label: str) -> str:
     """A label without its case and spacing. Signs stay, since A- is not A."""
     text = unicodedata.normalize("NFKC", label).casefold().strip()
@@ -97,10 +110,18 @@ class Cleaner:
             column = _as_text(column) if name == "id" else column
             if cells.spaces and column.dtype == pl.String:
                 column = column.str.strip_chars()
+            if name != "id" and column.dtype == pl.String and not cells.typed:
+                # Text that looks the same must fall in the same group.
+                column = column.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
             sheet.columns[name] = column
         sheet.check_shape()
-        for name, position in match.numbers.items():
-            sheet.read_numbers(name, position, self.decimal)
+        positions = match.numbers.values()
+        written = sum(cells.column(position).dtype == pl.String for position in positions)
+        with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+            each = pool.map if written > 1 else map
+            numbers = each(partial(cells.numbers, mark=self.decimal), positions)
+            for name, column in zip(match.numbers, numbers, strict=True):
+                sheet.check_numbers(name, column, self.decimal)
         for name, position in match.labels.items():
             known = self.needs.labels.get(name, self.needs.states)
             if name in STATE_COLUMNS:
@@ -173,13 +194,13 @@ class _Sheet:
                     reason = "this looks like a row of totals, not a policy: remove it"
                     self.problems[index] = reason, self.match.headers[position], text
 
-    def read_numbers(self, name: str, position: int, mark: str | None) -> None:
+    def check_numbers(self, name: str, numbers: pl.Series, mark: str | None) -> None:
+        position = self.match.numbers[name]
         column = self.cells.column(position)
-        numbers = self.cells.numbers(position, mark)
         if name == "premium" and column.dtype.is_float() and self.cells.typed:
             column = numbers = numbers.fill_nan(None)
         self.columns[name] = numbers
-        if numbers.has_nulls() or not numbers.is_finite().all():
+        if numbers.has_nulls() or not math.isfinite(numbers.sum()):
             bad = ~numbers.is_finite().fill_null(False)
             if name == "premium":
                 bad &= ~_blank(column)
@@ -187,11 +208,7 @@ class _Sheet:
 
     def read_labels(self, name: str, position: int, known: Sequence[str]) -> None:
         text = self.columns[name] = _as_text(self.cells.column(position))
-        if len(known) <= 4:
-            matches = sum(int((text == label).sum()) for label in known)
-        else:
-            matches = int(text.is_in(list(known)).sum())
-        if matches == len(text):
+        if _all_among(text, known):
             return
         fits: dict[str, list[str]] = {}
         for label in known:
@@ -253,6 +270,8 @@ class _Sheet:
             return Batch(frame, cells.source, cells.rows, [], progress)
         bad = np.array(sorted(self.problems))
         empty = np.full(len(bad), not cells.typed)
+        if cells.fields is not None:
+            empty &= cells.fields[bad] <= len(self.match.headers)
         if not cells.typed:
             for column in cells.frame[bad, :].iter_columns():
                 empty &= _blank(column).to_numpy()

@@ -11,7 +11,7 @@ from thiele.errors import InputError, check_choice, suggestion
 from thiele.io.cells import HEADER_ROWS, Cells, fold
 from thiele.io.files import located
 from thiele.io.grids import Grid, find_column, find_grid, read_grids
-from thiele.io.options import FileOptions, column_option, option
+from thiele.io.options import FileOptions, column_option
 from thiele.limits import Floats
 
 _MATURITY = ("maturity", "maturities", "term", "tenor", "years", "year", "t")
@@ -54,7 +54,7 @@ def spot_rates(
     for index in np.flatnonzero(np.abs(rates) > 1):
         raise InputError(
             f"{grid.place(position, index)}: {rates[index]:g} is more than 100% a year. "
-            f"If the rates are percentages, give {option('per')} as 100."
+            "If the rates are percentages, give per=100."
         )
     order = np.argsort(years, kind="stable")
     for index in order[1:][np.diff(years[order]) == 0]:

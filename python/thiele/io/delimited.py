@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from thiele import limits
 from thiele.errors import InputError
 from thiele.io.cells import HEADER_ROWS, Cells, header_score
-from thiele.io.files import text_blocks
+from thiele.io.files import plain_ends, text_blocks
 from thiele.io.options import FileOptions, option
 from thiele.limits import Integers
 
@@ -43,8 +44,19 @@ def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, flo
             yield block if block.endswith(b"\n") else block + b"\n", progress
 
 
+def blocks_ahead(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
+    """`record_blocks`, with each block read and decoded while the one before is in use."""
+    blocks = record_blocks(path, encoding)
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = reader.submit(next, blocks, None)
+            yield block
+
+
 def _requoted(block: bytes, delimiter: str) -> bytes:
-    """The block with regular quoting: spaces around quotes go, and stray quotes become text."""
+    """The block with plain line ends, no spaces around quotes, and stray quotes quoted."""
+    block = plain_ends(block)
     if b'"' not in block:
         return block
     data = _bytes(block)
@@ -90,7 +102,7 @@ def split(
 ) -> Cells:
     """Every record as text, cut or padded to `width`, or else to the widest."""
     block = _requoted(block, delimiter)
-    _, fields = _records(block, delimiter)
+    ends, fields = _records(block, delimiter)
     if width is None:
         width = int(fields.max(initial=1))
         if width > _WIDEST or width * len(fields) > 4 * limits.TABLE_CELLS:
@@ -98,6 +110,10 @@ def split(
     frame = _as_text(block, delimiter, width, source)
     if frame.height != len(fields):
         raise InputError(f"{source} has quotes that do not pair up, from row {first_row} on")
+    # A row of bare delimiters is empty, however many it has.
+    for k in np.flatnonzero(fields > width):
+        if not block[ends[k - 1] if k else 0 : ends[k]].strip(b" \n" + delimiter.encode()):
+            fields[k] = width
     rows = first_row + np.arange(len(fields))
     return Cells(source, frame, rows, fields=fields, plain=delimiter == ",", spaces=b" " in block)
 
@@ -111,21 +127,23 @@ def split_clean(
         frame = pl.read_csv(block, has_header=False, separator=delimiter, schema=schema)
     except pl.exceptions.PolarsError:
         return None
+    spaces = b" " in block
     if b'"' in block:
-        texts = (column for column in frame.iter_columns() if column.dtype == pl.String)
-        if any(column.str.contains('"', literal=True).any() for column in texts):
+        # A record of several lines may come of a stray quote, and Polars takes quotes that
+        # follow a space for text.
+        data = _bytes(block)
+        if np.count_nonzero(data == _NEWLINE) != frame.height:
             return None
-    # Polars refuses a long row, but pads a short one with nulls. It also skips blank rows at
-    # the start, and lets a last field be empty past the end.
+        if spaces and ((data[:-1] == ord(" ")) & (data[1:] == _QUOTE)).any():
+            return None
+    # Polars refuses a long row, but pads a short one with nulls and may skip a blank first one.
     fields = None
-    suspect = frame.to_series(width - 1).has_nulls() or block.startswith(b"\n")
-    data = _bytes(block)
-    if suspect or np.count_nonzero(data == ord(delimiter)) != frame.height * (width - 1):
-        _, fields = _records(block, delimiter)
+    if frame.to_series(width - 1).has_nulls() or block.startswith((b"\n", b"\r")):
+        _, fields = _records(_requoted(block, delimiter) if b'"' in block else block, delimiter)
         if len(fields) != frame.height:
             return None
     rows = first_row + np.arange(frame.height)
-    return Cells(source, frame, rows, fields=fields, plain=True, spaces=b" " in block)
+    return Cells(source, frame, rows, fields=fields, plain=True, spaces=spaces)
 
 
 def drop_records(block: bytes, delimiter: str, count: int) -> bytes:
@@ -146,7 +164,7 @@ def find_delimiter(block: bytes, wanted: frozenset[str], options: FileOptions, s
         return options.delimiter
     if b"\0\0" in block[:1024]:
         raise InputError(f"{source} is not text, or needs {option('encoding')}")
-    if declared := re.match(rb'"?sep=([,;|\t])"?\n', block, re.IGNORECASE):
+    if declared := re.match(rb'"?sep=([,;|\t])"?\r?\n', block, re.IGNORECASE):
         return declared[1].decode()
     start = block[: block.find(b"\n", 2**15) + 1] or block
 

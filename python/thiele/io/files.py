@@ -10,11 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, Literal, TypeAlias
 
+import numpy as np
+
 from thiele import limits
 from thiele.errors import InputError, suggestion
 from thiele.io.options import option
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+ENCODING_HINT = f"Give {option('encoding')}, such as cp1251 or gbk, or save the file as UTF-8."
 
 _FIRST_BLOCK = 2**18
 _BLOCK = 2**22
@@ -26,13 +30,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", re.IGNORECASE)
-# Bytes that are not UTF-8 decode to these surrogates. Western text has them singly, among ASCII
-# letters. Other code pages have them in runs, or use those that cp1252 has little or no use for.
-_STRAY = re.compile("[\udc80-\udcff]")
-_NOT_WESTERN = re.compile(
-    "[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc98\udc9d]|[\udca1-\udcff]{4}"
-    "|[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udcff]"
-)
+_RARE = b"\x81\x83\x88\x8d\x8f\x90\x98\x9d"
+# A run of characters past ASCII with a byte that is not UTF-8, which decodes to a surrogate.
+_STRAY = re.compile("(?<![^\0-\x7f])[^\0-\x7f\udc80-\udcff]*+[\udc80-\udcff][^\0-\x7f]*")
 
 
 def as_path(path: object) -> Path:
@@ -88,25 +88,48 @@ def check_size(path: Path) -> None:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The whole of a small file, with plain line ends."""
     check_size(path)
-    return b"".join(block for block, _ in text_blocks(path, encoding)).decode()
+    return b"".join(plain_ends(block) for block, _ in text_blocks(path, encoding)).decode()
+
+
+def plain_ends(block: bytes) -> bytes:
+    """A block from `text_blocks` with a line feed for every line end."""
+    return block.replace(b"\r", b"")
 
 
 def text_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
-    """The file as UTF-8 with plain line ends, in whole lines, and the fraction read so far."""
+    """The file as UTF-8 in whole lines, which end in LF or CRLF, and the fraction read so far."""
     with opened(path) as file:
         size = os.fstat(file.fileno()).st_size
-        skip, encoding = _encoding_of(file.read(1024), encoding)
-        file.seek(skip)
-        end = "\n".encode(encoding) if skip or encoding in dict(_MARKS).values() else b"\n"
+        start, encoding = _encoding_of(file.read(1024), encoding)
+        wide = encoding.startswith(("utf-16", "utf-32"))
+        ends = [sign.encode(encoding if wide else "ascii") for sign in ("\r\n", "\n", "\r")]
         wanted = _FIRST_BLOCK
-        while block := file.read(wanted):
-            if file.tell() < size:
-                block = _whole_lines(file, block, end, path)
-            block = _as_utf8(block, encoding, path)
+        while start < size:
+            stop = _line_end(file, start + wanted, ends, path)
+            file.seek(start)
+            block = _as_utf8(file.read(stop - start), encoding, path)
             if b"\r" in block:
-                block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            yield block, min(file.tell() / size, 1.0)
-            wanted = _BLOCK
+                data = np.frombuffer(block, np.uint8)
+                if data[-1] == 13 or ((data[:-1] == 13) & (data[1:] != 10)).any():
+                    block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            yield block, min(stop / size, 1.0)
+            start, wanted = stop, _BLOCK
+
+
+def _line_end(file: BinaryIO, position: int, ends: list[bytes], path: Path) -> int:
+    """Where the line that has this position ends. `ends` are the line ends, longest first."""
+    pattern = re.compile(b"(?=(%b))" % b"|".join(map(re.escape, ends)))
+    window, width = 2**12, len(ends[-1])
+    while window <= limits.FILE_BYTES:
+        file.seek(position)
+        text = file.read(window + width)
+        for match in pattern.finditer(text):
+            if match.start() % width == 0 and match.start() < window:
+                return position + match.end(1)
+        if len(text) < window + width:
+            return position + len(text)
+        window *= 4
+    raise InputError(f"{path} has a line of more than {limits.FILE_BYTES >> 20} MB")
 
 
 def _encoding_of(start: bytes, given: str | None) -> tuple[int, str]:
@@ -129,38 +152,33 @@ def _encoding_of(start: bytes, given: str | None) -> tuple[int, str]:
     return 0, ""
 
 
-def _whole_lines(file: BinaryIO, block: bytes, end: bytes, path: Path) -> bytes:
-    """The block up to its last line end. The file is left just after that."""
-    width = len(end)
-    while True:
-        # A carriage return at the very end may be the first half of a line end.
-        for sign, stop in ((end, len(block)), (end.replace(b"\n", b"\r"), len(block) - width)):
-            cut = block.rfind(sign, 0, stop)
-            while cut > 0 and cut % width:
-                cut = block.rfind(sign, 0, cut + width - 1)
-            if cut >= 0:
-                file.seek(cut + width - len(block), os.SEEK_CUR)
-                return block[: cut + width]
-        more = file.read(_BLOCK)
-        if not more:
-            return block
-        if len(block) > limits.FILE_BYTES:
-            raise InputError(f"{path} has a line of more than {limits.FILE_BYTES >> 20} MB")
-        block += more
-
-
 def _as_utf8(block: bytes, encoding: str, path: Path) -> bytes:
     if encoding in ("", "utf-8") and block.isascii():
         return block
-    hint = f"Give {option('encoding')}, such as cp1251 or gbk, or save the file as UTF-8."
     try:
         return block.decode(encoding or "utf-8").encode()
     except UnicodeError:
         if encoding:
-            raise InputError(f"{path} is not {encoding} text. {hint}") from None
-    text = block.decode("utf-8", "surrogateescape")
-    if _NOT_WESTERN.search(text):
-        raise InputError(f"{path} is neither UTF-8 nor Western (cp1252) text. {hint}")
-    if block.decode("utf-8", "ignore").isascii():
-        return block.decode("cp1252").encode()
-    return _STRAY.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text).encode()
+            raise InputError(f"{path} is not {encoding} text. {ENCODING_HINT}") from None
+    # What is left of UTF-8 stays as it is, since files are often joined or edited in two ways.
+    text = block.decode("utf-8", "ignore")
+    if text.isascii():
+        if _is_western(block):
+            return block.decode("cp1252").encode()
+    else:
+        text = block.decode("utf-8", "surrogateescape")
+        runs = {run: run.encode(errors="surrogateescape") for run in set(_STRAY.findall(text))}
+        apart = all(len(run) == len(stray) for run, stray in runs.items())
+        if apart and _is_western(b" ".join(runs.values())):
+            return _STRAY.sub(lambda run: runs[run[0]].decode("cp1252"), text).encode()
+    raise InputError(f"{path} is neither UTF-8 nor Western (cp1252) text. {ENCODING_HINT}")
+
+
+def _is_western(block: bytes) -> bool:
+    """Whether the bytes past ASCII come a few at a time, and are in common use in cp1252.
+
+    Other scripts have them in long runs.
+    """
+    data = np.frombuffer(block, np.uint8)
+    letters = np.flatnonzero(data > 0xA0)
+    return not any(byte in block for byte in _RARE) and not (letters[3:] - letters[:-3] == 3).any()

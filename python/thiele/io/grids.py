@@ -24,6 +24,8 @@ from thiele.io.parquet import Part
 from thiele.limits import Floats
 
 _EMPTY = ["", ".", "-", "–"]
+_SHARE = r"\d\s*%"
+_PER_HINT = "Give per: 1 for plain fractions, 100 for percentages, and so on."
 _UNITS = (
     (r"\bper\s*100[,. ]?000\b", 1e5),
     (r"\bper\s*10[,. ]?000\b|\bbps?\b|\bbasis points\b", 1e4),
@@ -153,6 +155,11 @@ class Grid:
         columns = read_numbers(self.cells, headers, self.options)
         for position, values in columns.items():
             signed = self.cells.column(position).str.contains("[%‰]").fill_null(False).to_numpy()
+            if per is None and re.search(_SHARE, self.units[position]):
+                raise InputError(
+                    f'{self.source}: the % in "{self.headers[position]}" may or may not be the '
+                    f"unit of its values. {_PER_HINT}"
+                )
             divisor = per or unit_of(self.units[position])[1]
             if divisor is None and (~signed & (np.nan_to_num(values) != 0)).any():
                 self._check_unitless(position, signed)
@@ -160,16 +167,15 @@ class Grid:
         return columns
 
     def _check_unitless(self, position: int, signed: NDArray[np.bool_]) -> None:
-        hint = f"Give {option('per')}: 1 for plain fractions, 100 for percentages, and so on."
         # A title may name a rate of interest or a share of a table, as in "at 4%".
-        if unit_of(re.sub(r"\d\s*%", "", self.title))[1] is not None:
+        if unit_of(re.sub(_SHARE, "", self.title))[1] is not None:
             raise InputError(
-                f"{self.source}: the title speaks of a unit, the header does not. {hint}"
+                f"{self.source}: the title speaks of a unit, the header does not. {_PER_HINT}"
             )
         if signed.any():
             place = self.place(position, int(np.argmax(signed)))
             raise InputError(
-                f"{place}: this value has a percent sign, and others have none. {hint}"
+                f"{place}: this value has a percent sign, and others have none. {_PER_HINT}"
             )
 
     def keys(self, position: int, affixes: str = r"^\s*(?:≤|<=)|\+\s*$") -> Floats:

@@ -51,7 +51,7 @@ def wanted_headers(needs: Needs, options: FileOptions) -> frozenset[str]:
     return frozenset(fold(options.columns.get(name, name)) for name in _names(needs))
 
 
-def _misspelt(header: str, name: str) -> bool:
+def misspelt(header: str, name: str) -> bool:
     """Whether a header is a slip away from the name, or is the name with a unit."""
     a, b = fold(header), fold(name)
     if a in _OTHER_WORDS:
@@ -139,7 +139,7 @@ def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) ->
     for name in absent:
         if name not in found and name not in spans and name not in options.columns:
             for header in spare:
-                if _misspelt(header, name):
+                if misspelt(header, name):
                     raise InputError(
                         f'column "{header}" looks like "{name}". If it is, rename it or give '
                         f"{column_option(name, header)}. If not, give {column_option(name, '')}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import string
 from collections.abc import Callable
 
 import polars as pl
@@ -10,30 +9,29 @@ import polars as pl
 from thiele.io.conventions import Evidence
 from thiele.io.options import option
 
-_SPACES = " \u00a0\u202f\u2009"
-_GROUPERS = _SPACES + "'’"
+_GROUPERS = " \u00a0\u202f\u2009'’"
 _SYMBOLS = "$€£¥₹₩₽₺₪"
 _CURRENCY = f"(?:(?:US|[ACR])?[{_SYMBOLS}]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|kr)"
-_AFFIXES = f"{_SPACES}{_SYMBOLS}{string.ascii_letters}\t\n()+-−%‰"
+_SAMPLE = 64
 _OTHER = {".": ",", ",": "."}
 
 
 def _pattern(mark: str) -> str:
-    """Every spelling of a number that has this decimal mark."""
+    """Every spelling, but for exponents, of a number that has this decimal mark."""
     d, other = "[0-9]", _OTHER[mark]
     grouped = f"[1-9]{d}{{0,2}}(?:(?:[{other}]{d}{{3}})+|(?:[{_GROUPERS}]{d}{{3}})+)"
     if mark == ".":
         grouped += f"|[1-9]{d}?(?:,{d}{d})+,{d}{{3}}"  # Lakhs and crores.
     body = f"(?:(?:{d}+|{grouped})(?:[{mark}]{d}*)?|[{mark}]{d}+)"
-    money = rf"(?:{_CURRENCY}\s*{body}|{body}\s*(?:{_CURRENCY}|%|‰)?)"
+    gap = r"[^\S\n]*"
+    money = f"(?:{_CURRENCY}{gap}{body}|{body}{gap}(?:{_CURRENCY}|%|‰)?)"
     forms = (
-        f"[-+−]?{d}+(?:[{mark}]{d}*)?[eE][-+]?{d}+",
         f"[-+−]?{money}",
-        rf"{_CURRENCY}\s*(?:[-−]{body}|\({body}\))",
+        rf"{_CURRENCY}{gap}(?:[-−]{body}|\({body}\))",
         rf"\({money}\)",
         f"{body}-",
     )
-    return rf"^\s*(?:{'|'.join(forms)})\s*$"
+    return f"^{gap}(?:{'|'.join(forms)}){gap}$"
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
@@ -41,30 +39,43 @@ _PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
 
 def parse_numbers(text: pl.Series, mark: str | None) -> pl.Series:
     """The numbers, with null for what is not one. `mark` is None if no value has one."""
-    if mark == ",":
-        plain = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
-    else:
-        plain = text
-    numbers = plain.cast(pl.Float64, strict=False)
+    if len(text) > _SAMPLE and _bare(text.head(_SAMPLE), mark).null_count() > _SAMPLE // 2:
+        return _dressed(text, mark or ".")
+    numbers = _bare(text, mark)
     if numbers.null_count() == text.null_count():
         return numbers
     rest = (numbers.is_null() & text.is_not_null()).arg_true()
     return numbers.scatter(rest, _dressed(text.gather(rest), mark or "."))
 
 
+def _bare(text: pl.Series, mark: str | None) -> pl.Series:
+    """Numbers as a program writes them, but for the decimal mark."""
+    if mark == ",":
+        text = text.str.replace_all(".", "?", literal=True).str.replace_all(",", ".", literal=True)
+    return text.cast(pl.Float64, strict=False)
+
+
 def _dressed(text: pl.Series, mark: str) -> pl.Series:
     """Numbers with spaces, separators, signs or symbols."""
-    cell = pl.col("cell")
-    dropped = dict.fromkeys(_GROUPERS + _OTHER[mark], "")
-    digits = cell.str.strip_chars(_AFFIXES).str.replace_many({**dropped, mark: "."})
-    # An exponent, unlike a division, gives the same bits as the number written out.
-    for sign, exponent in (("%", "e-2"), ("‰", "e-3")):
-        if text.str.contains(sign, literal=True).any():
-            digits += pl.when(cell.str.contains(sign)).then(pl.lit(exponent)).otherwise(pl.lit(""))
-    negative = cell.str.contains(r"^[^0-9]*[-−(]|-\s*$")
-    value = digits.cast(pl.Float64, strict=False) * pl.when(negative).then(-1.0).otherwise(1.0)
-    valid = cell.str.contains(_PATTERNS[mark])
-    return text.to_frame("cell").select(pl.when(valid).then(value)).to_series()
+    valid = text.str.contains(_PATTERNS[mark]).fill_null(False)
+    numbers = pl.repeat(None, len(text), dtype=pl.Float64, eager=True)
+    if valid.any():
+        # A value that fits the pattern is its digits and its mark. One pass over them all as
+        # bytes is several times quicker than editing each string.
+        cells = text.filter(valid)
+        joined = cells.str.join("\n").item().encode().replace("‰".encode(), b"!")
+        noise = bytes(set(range(256)) - set(f"0123456789{mark}%!\n".encode()))
+        digits = joined.translate(bytes.maketrans(b",", b"."), noise)
+        # An exponent, unlike a division, gives the same bits as the number written out.
+        digits = digits.replace(b"%", b"e-2").replace(b"!", b"e-3")
+        values = pl.read_csv(digits, has_header=False, schema={"x": pl.Float64}).to_series()
+        if b"-" in joined or b"(" in joined or "−".encode() in joined:
+            values *= 1.0 - 2.0 * cells.str.contains("[-−(]").cast(pl.Float64)
+        numbers = values if len(values) == len(text) else numbers.scatter(valid.arg_true(), values)
+    if numbers.null_count() > text.null_count():
+        trimmed = text.str.strip_chars().str.replace_all("−", "-", literal=True)
+        numbers = numbers.fill_null(_bare(trimmed, mark))
+    return numbers
 
 
 def weigh_numbers(
@@ -76,7 +87,10 @@ def weigh_numbers(
     """
     marked = text.str.contains("[.,]").arg_true()
     values = text.gather(marked)
-    point, comma = (values.str.contains(_PATTERNS[mark]) for mark in ".,")
+    point, comma = (
+        values.str.contains(rf"{_PATTERNS[mark]}|^\s*[-+−]?\d*[{mark}]\d*[eE][-+]?\d+\s*$")
+        for mark in ".,"
+    )
     if plain:
         comma &= values.str.contains(",", literal=True)
     evidence.votes.update({".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())})

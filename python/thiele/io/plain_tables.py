@@ -29,7 +29,7 @@ _ISSUE_AGE = ("issue age", "age at issue", "select age", "entry age", "[x]", "ag
 _AGE = ("age", *_ISSUE_AGE, "age x", "age (x)", "x", "attained age")
 _POLICY_YEAR = ("policy year", "duration")
 _KINDS = ("q", "m", "l", "improvement")
-_VALUE = re.compile(r"(?:^|[\W_])([qml])(?:[_ ]?x|\(x\))?(?:$|[\W_])|(improvement)")
+_VALUE = re.compile(r"(?<![^\W_])(q|[ml](?=[_ ]?x|\(x\)))(?:[_ ]?x|\(x\))?(?![^\W_])|(improvement)")
 _DURATION = re.compile(
     r"(?:durations?|dur\.?|policyyear|years?|select|[qml])?(?P<n>\d{1,2})(?:\.0)?(?P<on>\+|andover)?"
 )
@@ -91,7 +91,13 @@ class _Layout:
                 return [self._wide_select()]
         return self._columns()
 
+    def _has_numbers(self, position: int) -> bool:
+        return self.grid.cells.column(position).str.contains(r"^\W*\d").any()
+
     def _kind(self, header: str) -> str | None:
+        # M beside F, or within a longer header, stands for male.
+        if bare_name(header) == "l" or (header == "m" and not {"f", "w"} & {*self.others.values()}):
+            return bare_name(header)
         text = re.sub(r"^1[,. ]?000", " ", header.casefold())
         kinds = {match[1] or match[2] for match in _VALUE.finditer(text)}
         return kinds.pop() if len(kinds) == 1 else None
@@ -107,8 +113,7 @@ class _Layout:
         named = {self._column(kind, ()): kind for kind in _KINDS if self.mapped.get(kind)}
         if named:
             kinds = {k: kind for k, kind in named.items() if k is not None}
-        digits = {k: grid.cells.column(k).str.contains(r"^\W*\d").any() for k in kinds}
-        positions = [k for k, kind in kinds.items() if kind or digits[k]]
+        positions = [k for k, kind in kinds.items() if kind or self._has_numbers(k)]
         if not positions:
             raise InputError(f"{grid.source} has no column of values, such as q")
         axes = {"age": grid.key, "duration": self.policy_year, "year": self.year}
@@ -204,7 +209,7 @@ class _Layout:
                 (ultimate if match.groupdict().get("on") else durations)[k] = int(match["n"] or 0)
             elif match := _ULTIMATE.fullmatch(header):
                 ultimate[k] = None if match["n"] is None else int(match["n"])
-            elif not re.fullmatch(r"(?:age)?x\+\d+", header):
+            elif self._has_numbers(k) and not re.fullmatch(r"(?:age)?x\+\d+", header):
                 raise InputError(
                     f'{grid.source}: column "{grid.headers[k]}" of this select table is neither '
                     'a duration nor "ultimate"'

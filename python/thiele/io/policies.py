@@ -83,7 +83,8 @@ def _batches(stream: _Stream, cleaner: Cleaner, size: int) -> Iterator[Batch]:
             progress = (
                 after if stop == len(cells) else before + (after - before) * stop / len(cells)
             )
-            pieces.append(cleaner.clean(cells[start:stop], stream.match, progress))
+            piece = cells if stop - start == len(cells) else cells[start:stop]
+            pieces.append(cleaner.clean(piece, stream.match, progress))
             start, room = stop, room - (stop - start)
     yield replace(_joined(pieces), progress=after)
 
@@ -132,7 +133,7 @@ def _text(path: Path, cleaner: Cleaner) -> _Stream:
 
     def blocks() -> Iterator[tuple[Cells, float, float]]:
         row, before = index + 2, 0.0
-        for count, (block, after) in enumerate(delimited.record_blocks(path, options.encoding)):
+        for count, (block, after) in enumerate(delimited.blocks_ahead(path, options.encoding)):
             if count == 0:
                 block = delimited.drop_records(block, delimiter, index + 1)
             cells = None

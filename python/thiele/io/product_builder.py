@@ -11,7 +11,7 @@ from thiele.contract import GROUPS, Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import FormulaLike
 from thiele.io import product_schema as schema
-from thiele.io.files import read_text
+from thiele.io.files import ENCODING_HINT, read_text
 from thiele.io.product_formulas import Formulas, Misplaced, unknown_kind
 from thiele.io.product_schema import FORMAT, Entries, shown, validated
 from thiele.model import Basis, Model, Transition, check_state, joint_life
@@ -36,7 +36,11 @@ class Product:
 
 
 def build_product(path: Path) -> Product:
-    text = read_text(path)
+    try:
+        text = read_text(path)
+    except InputError as error:
+        # No option applies to the product file itself.
+        raise InputError(str(error).replace(ENCODING_HINT, "Save it as UTF-8.")) from None
     try:
         document = _document(text)
         formulas = Formulas(path, document.formulas)

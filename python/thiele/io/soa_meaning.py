@@ -122,10 +122,17 @@ def _build(document: Document, blocks: list[Block], choices: Choices, name: str)
         return shapes.by_age(block, "l", choices, name)
     if _is_abridged(document, blocks):
         choices = replace(choices, between="abridged")
-    elif _says(document.content, "mortality|CSO") and block.values.any():
-        # Zeros pad some tables after their last age.
-        block = block.where(block.keys[:, 0] <= block.keys[block.values != 0, 0].max())
-    return shapes.by_age(block, "q", choices, name)
+    return shapes.by_age(_unpadded(document, block), "q", choices, name)
+
+
+def _unpadded(document: Document, block: Block) -> Block:
+    """A block of mortality without the zeros that fill its rows after the last age."""
+    if not _says(document.content, "mortality|CSO"):
+        return block
+    row = block.keys[:, 0] * (len(block.axes) > 1)
+    last = np.full(row.max() + 1, -1)
+    np.maximum.at(last, row, np.where(block.values != 0, block.keys[:, -1], -1))
+    return block.where((block.keys[:, -1] <= last[row]) | (last[row] < 0))
 
 
 def _age_first(block: Block) -> Block:
@@ -153,7 +160,8 @@ def _calendar(block: Block, choices: Choices, name: str) -> Table:
 
 
 def _select(document: Document, blocks: list[Block], choices: Choices, name: str) -> Table:
-    select, ultimate = blocks[0], blocks[1] if len(blocks) > 1 else None
+    select = _unpadded(document, blocks[0])
+    ultimate = _unpadded(document, blocks[1]) if len(blocks) > 1 else None
     # The CMI prints its "92" series by attained age. All but AM92 say so.
     attained = document.name == "AM92" or "q[x-t]+t" in select.description.replace(" ", "")
     rows = choices.rows or ("attained" if attained else "issue")
