@@ -21,7 +21,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 ENCODING_HINT = f"Give {option('encoding')}, such as cp1251 or gbk, or save the file as UTF-8."
 
 _FIRST_BLOCK = 2**18
-_BLOCK = 2**22
+_BLOCK = 2**24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -107,13 +107,17 @@ def text_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float
         while start < size:
             stop = _line_end(file, start + wanted, ends, path)
             file.seek(start)
-            block = _as_utf8(file.read(stop - start), encoding, path)
+            raw = file.read(stop - start)
+            block = _as_utf8(raw, encoding, path)
+            # Long blocks keep Polars at full speed, but take too much memory to decode.
+            wanted = _BLOCK if block is raw else _BLOCK // 2
+            del raw
             if b"\r" in block:
                 data = np.frombuffer(block, np.uint8)
                 if data[-1] == 13 or ((data[:-1] == 13) & (data[1:] != 10)).any():
                     block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             yield block, min(stop / size, 1.0)
-            start, wanted = stop, _BLOCK
+            start = stop
 
 
 def _line_end(file: BinaryIO, position: int, ends: list[bytes], path: Path) -> int:
@@ -156,7 +160,8 @@ def _as_utf8(block: bytes, encoding: str, path: Path) -> bytes:
     if encoding in ("", "utf-8") and block.isascii():
         return block
     try:
-        return block.decode(encoding or "utf-8").encode()
+        text = block.decode(encoding or "utf-8")
+        return block if encoding in ("", "utf-8") else text.encode()
     except UnicodeError:
         if encoding:
             raise InputError(f"{path} is not {encoding} text. {ENCODING_HINT}") from None
