@@ -1,5 +1,9 @@
 """Multi-state life insurance: premiums, reserves, risk and solidarity."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from thiele._engine.expm import expm
 from thiele.contract import Contract
 from thiele.errors import AccuracyError, InputError, ThieleError
 from thiele.formulas.approximation import function
@@ -25,5 +29,34 @@ from thiele.formulas.functions import (
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
 from thiele.interest import Curve
+from thiele.io.curves import read_curve
+from thiele.io.options import FileOptions
+from thiele.io.products import read_product, read_scenarios
+from thiele.io.tables import read_scale, read_table, read_tables
 from thiele.model import Basis, Model, joint_life
 from thiele.payments import At, Natural, On, While
+from thiele.valuation.cohorts import Projection, project_cohorts
+from thiele.valuation.integrals import integral
+from thiele.valuation.life_table import LifeTable, life_table, transition_matrix
+from thiele.valuation.portfolio import group_premium, portfolio_cashflows, value_portfolio
+from thiele.valuation.single import Valuation, value
+
+__all__ = [
+    "AccuracyError", "At", "Basis", "Contract", "Curve", "FileOptions", "Formula", "InputError",
+    "LifeTable", "Model", "Natural", "On", "Projection", "Scale", "Table", "ThieleError",
+    "Valuation", "While", "age", "by", "col", "duration", "exp", "expm", "floor", "function",
+    "gompertz", "group_premium", "integral", "joint_life", "life_table", "log", "makeham", "maximum",
+    "minimum", "portfolio_cashflows", "premium", "project_cohorts", "read_curve", "read_product",
+    "read_scale", "read_scenarios", "read_table", "read_tables", "reserve", "steps", "time",
+    "transition_matrix", "value", "value_portfolio", "year",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        """The version and the analyses are loaded when first used."""
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("thiele")
+        if name in ("cluster", "plot", "products", "risk", "selection", "solidarity"):
+            return importlib.import_module(f"thiele.{name}")
+        raise AttributeError(f"module 'thiele' has no attribute {name!r}")

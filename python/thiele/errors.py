@@ -38,6 +38,7 @@ class InputError(ThieleError, ValueError):
     """Input that cannot be valued. `faults` lists the bad rows, when rows are the cause."""
 
     faults: tuple[Fault, ...] = ()
+    _positions: tuple[int, ...] = ()
 
 
 class AccuracyError(ThieleError, ArithmeticError):

@@ -58,7 +58,7 @@ class Curve:
 
     def _accumulated(self, ahead: Formula) -> Formula:
         force, intercept = self._forward(ahead + SAME_DATE / 2)
-        return intercept + force * ahead
+        return force * ahead + intercept
 
     def __repr__(self) -> str:
         first, last = (f"{self.rates[k]:.3%} at {self.maturities[k]:g}" for k in (0, -1))
@@ -89,6 +89,21 @@ def shifted(interest: float | Curve, shift: float) -> float | Curve:
         rates = interest.rates + shift
         return Curve.from_spot(interest.maturities, rates, beyond=interest._beyond)
     return interest + shift
+
+
+def discount(interest: float | Curve, years: Floats) -> Floats:
+    """The value at the valuation date of 1 due after so many years."""
+    factors: Floats = (
+        interest.discount(years) if isinstance(interest, Curve) else (1 + interest) ** -years
+    )
+    return factors
+
+
+def slope_of(interest: float | Curve) -> float | Curve:
+    """Interest whose force is the derivative of this one's force under `shifted`."""
+    if isinstance(interest, Curve):
+        return Curve(interest.maturities, np.expm1(1 / (1 + interest.rates)), interest._beyond)
+    return math.expm1(1 / (1 + interest))
 
 
 def force_of(interest: float | Curve) -> Formula:

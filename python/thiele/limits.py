@@ -74,6 +74,11 @@ def array(values: Any, what: str, ndim: int | None = None, *, gaps: bool = False
     return result
 
 
+def plain(values: Any) -> Any:
+    """A result as a float, if it was asked for at one point rather than at an array of them."""
+    return values if np.ndim(values) else float(values)
+
+
 def increasing(values: Any, what: str) -> Floats:
     """`values` as a strictly increasing list."""
     result = array(values, what, 1)

@@ -76,17 +76,23 @@ class Model(Viewable):
                 rates[key] = multiple * rates[key]
         return Model(rates)
 
-    def _matching(self, target: Transition | str) -> list[Transition]:
+    def _transition(self, given: Transition | str) -> Transition:
+        """A transition of the model, from a pair or from text such as "healthy -> sick"."""
+        if isinstance(given, tuple) and given in self._transitions:
+            return given
         arrows = {arrow(key): key for key in self._transitions}
-        name = arrow(target) if isinstance(target, tuple) and len(target) == 2 else target
-        if isinstance(name, str) and "->" in name and name not in self._states:
-            name = " -> ".join(part.strip() for part in name.split("->"))
-            check_choice("transition", name, arrows)
-            return [arrows[name]]
-        check_choice("state", name, self._states)
-        keys = [key for key in self._transitions if key[1] == name]
+        parts = given if isinstance(given, tuple) else str(given).split("->")
+        name = " -> ".join(str(part).strip() for part in parts)
+        check_choice("transition", name, arrows)
+        return arrows[name]
+
+    def _matching(self, target: Transition | str) -> list[Transition]:
+        if target not in self._states and (isinstance(target, tuple) or "->" in str(target)):
+            return [self._transition(target)]
+        check_choice("state", target, self._states)
+        keys = [key for key in self._transitions if key[1] == target]
         if not keys:
-            raise InputError(f'no transition leads into "{name}"')
+            raise InputError(f'no transition leads into "{target}"')
         return keys
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,8 +11,8 @@ from numpy.polynomial import chebyshev
 
 from thiele import limits
 from thiele.errors import AccuracyError, InputError
-from thiele.formulas.formula import Formula, as_formula
-from thiele.formulas.functions import lookup, maximum, rank
+from thiele.formulas.formula import ZERO, Formula, as_formula
+from thiele.formulas.functions import lookup, rank
 from thiele.limits import SAME_DATE, Floats
 
 _DEGREE = 13
@@ -25,7 +25,8 @@ _PROBES = 4096
 _NARROWEST = 4 * SAME_DATE
 _MOST_PIECES = 50_000
 
-Sampler = Callable[[Floats], Floats]
+Sampler = Callable[[Floats], tuple[Floats, Floats | float]]
+"""Gives the values at some points as [point][column], and how far each may be off."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def function(
     inner = limits.array(breaks, "the breaks of function").ravel()
     edges = np.unique(np.concatenate([ends, inner[(inner > ends[0]) & (inner < ends[1])]]))
 
-    def sample(x: Floats) -> Floats:
+    def sample(x: Floats) -> tuple[Floats, float]:
         with np.errstate(all="ignore"):
             try:
                 y = np.asarray(f(x.copy()), dtype=np.float64)
@@ -72,7 +73,7 @@ def function(
                 y = np.array([f(float(point)) for point in x], dtype=np.float64)
         for point, bad in zip(x[~np.isfinite(y)], y[~np.isfinite(y)], strict=True):
             raise InputError(f"function({name}) gives {bad} at {point:g}")
-        return y[:, None]
+        return y[:, None], 0.0
 
     tolerance = limits.number(rtol, "rtol", 1e-14, 1e-2)
     return approximate(sample, as_formula(clock), edges, tolerance, name, probes=_PROBES)[0]
@@ -87,7 +88,7 @@ def approximate(
     at `probes` evenly spread points, which catch a feature that lies between the nodes.
     """
     probe_x = edges[0] + (edges[-1] - edges[0]) * (np.arange(probes) + 0.4142) / max(probes, 1)
-    probe_y = sample(probe_x) if probes else None
+    probe_y = sample(probe_x)[0] if probes else None
     lows, highs = edges[:-1], edges[1:]
     kept_lows, kept_series = [], []
     peak: Any = 0.0
@@ -100,7 +101,8 @@ def approximate(
             )
         middle, half = (lows + highs) / 2, (highs - lows) / 2
         x = middle[:, None] + half[:, None] * _NODES
-        y = sample(x.ravel()).reshape(*x.shape, -1)
+        flat, doubt = sample(x.ravel())
+        y = flat.reshape(*x.shape, -1)
         series = _FIT @ y
         size, least = np.abs(y).max(axis=1), np.abs(y).min(axis=1)
         peak = np.maximum(peak, size.max(axis=0))
@@ -108,6 +110,7 @@ def approximate(
         # Rounding of the argument and of the largest value sets the noise; above it the
         # tolerance is relative to the smallest value, unless that is negligible.
         noise = 1e-15 * (2 * size + np.ptp(y, axis=1) * (np.abs(middle) / half)[:, None])
+        noise += np.broadcast_to(doubt, flat.shape).reshape(y.shape).min(axis=1)
         allowed = rtol * np.maximum(least, 1e-6 * peak) + noise
         error = np.abs(series[:, _DEGREE + 1 :]).sum(axis=1)
         if probe_y is not None:
@@ -119,8 +122,8 @@ def approximate(
             np.maximum.at(error, piece[inside], np.abs(fitted - probe_y[inside]) / 8)
             # A jump can hide between the outermost node and the end of the piece.
             rim = (1 - np.minimum(_NARROWEST / half, 1e-3))[:, None] * np.array([-1.0, 1.0])
-            rim_y = sample((middle[:, None] + half[:, None] * rim).ravel()).reshape(*rim.shape, -1)
-            misfit = chebyshev.chebvander(rim, _DEGREE + 2) @ series - rim_y
+            rim_y = sample((middle[:, None] + half[:, None] * rim).ravel())[0]
+            misfit = chebyshev.chebvander(rim, _DEGREE + 2) @ series - rim_y.reshape(*rim.shape, -1)
             error = np.maximum(error, np.abs(misfit).max(axis=1) / 8)
         good = (error <= allowed).all(axis=1)
         narrow = ~good & (half < _NARROWEST)
@@ -138,7 +141,7 @@ def approximate(
     formulas = []
     for column in range(powers.shape[2]):
         value = _horner(clock, knots, powers[:, :, column])
-        value = value if negative[column] else maximum(value, 0.0)
+        value = value if negative[column] else Formula("max", (value, ZERO), "rounding")
         formulas.append(Formula("bounded", (value, clock), domain))
     return formulas
 

@@ -47,7 +47,7 @@ def _apply(node: Formula, args: list[Any], values: Mapping[str, Any]) -> Any:
         return _UFUNCS[op](*args)
     if op == "const":
         return data
-    if op in ("bounded", "instant"):
+    if op == "bounded":
         return args[0]
     if op == "select":
         return np.where(np.isnan(args[0]), np.nan, np.where(args[0] > 0, args[1], args[2]))
@@ -64,7 +64,7 @@ def _apply(node: Formula, args: list[Any], values: Mapping[str, Any]) -> Any:
     if op == "code":
         codes = {label: float(k) for k, label in enumerate(data[1])}
         return np.vectorize(lambda x: codes.get(label_text(x), np.nan), "d")(values[name])
-    return limits.array(values[name], name, gaps=True)
+    return values[name] if name.startswith("_") else limits.array(values[name], name, gaps=True)
 
 
 def evaluate_parts(formula: Formula, values: Mapping[str, Any]) -> dict[Formula, Any]:
@@ -111,4 +111,4 @@ def evaluate_strictly(formula: Formula, values: Mapping[str, Any]) -> Any:
     if bad.size:
         blame = out_of_range(formula, results, int(bad[0]))
         raise InputError(blame[0] if blame else "the formula is not a number there")
-    return result if result.ndim else float(result)
+    return limits.plain(result)

@@ -32,12 +32,12 @@ class Formula:
     # `_op` names the operation on `_args`, and `_data` holds its constants:
     #   const, clock, col, unknown   a number or a name ("premium", "reserve")
     #   code       the position of a policy's label: data is (column, labels)
-    #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy
+    #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a max whose data is
+    #              "rounding" only removes rounding below zero, and so has no real kink
     #   select     args[1] where args[0] > 0, otherwise args[2]
     #   rank       how many of the edges in data are at most args[0]
     #   lookup     data[args[0]], or NaN outside it
     #   bounded    args[0]; when it is NaN, data (a Bounded) explains why from the other args
-    #   instant    args[0] at the start of the current piece of time
     #   recorded, final, finish   results of a sweep, known only to the engine
     __slots__ = ("_args", "_data", "_depth", "_op", "_uses")
     __array_ufunc__ = None

@@ -1,0 +1,90 @@
+// Builds a System from the plain lists that the Python compiler produces.
+#include <array>
+#include <tuple>
+
+#include "bindings/bindings.hpp"
+
+namespace thiele::bindings {
+namespace {
+
+using Terms = std::vector<std::array<int, 3>>;
+using GridFields = std::tuple<int, int, double>;
+
+std::vector<Term> terms(const Terms& list) {
+  std::vector<Term> result;
+  for (const auto& [target, source, coefficient] : list) {
+    result.push_back({target, source, coefficient});
+  }
+  return result;
+}
+
+Grid grid(const GridFields& fields) {
+  const auto [origin, count, spacing] = fields;
+  return {origin, count, spacing};
+}
+
+template <class T>
+void read(const py::dict& fields, const char* name, T& out) {
+  out = fields[name].cast<T>();
+}
+
+Tape read_tape(const py::dict& fields) {
+  Tape tape;
+  read(fields, "constants", tape.constants);
+  read(fields, "columns", tape.columns);
+  read(fields, "scalars", tape.scalars);
+  read(fields, "series", tape.series);
+  read(fields, "for_effort", tape.for_effort);
+  for (const Doubles& array : fields["arrays"].cast<std::vector<Doubles>>()) {
+    tape.arrays.emplace_back(std::vector<double>(array.data(), array.data() + array.size()));
+  }
+  const auto sections = fields["sections"].cast<std::array<std::vector<std::array<int, 6>>, 5>>();
+  const std::array targets{&tape.row, &tape.piece, &tape.step, &tape.final, &tape.jump};
+  for (std::size_t k = 0; k < targets.size(); ++k) {
+    for (const auto& [op, out, a, b, c, item] : sections[k]) {
+      targets[k]->push_back({Op(op), out, a, b, c, item});
+    }
+  }
+  return tape;
+}
+
+std::shared_ptr<System> read_system(const py::dict& fields) {
+  auto s = std::make_shared<System>();
+  s->tape = read_tape(fields);
+#define THIELE_READ(name) read(fields, #name, s->name)
+  THIELE_READ(dynamic), THIELE_READ(initial), THIELE_READ(decay), THIELE_READ(size);
+  THIELE_READ(discount), THIELE_READ(start), THIELE_READ(end), THIELE_READ(effort);
+  THIELE_READ(fade), THIELE_READ(watched), THIELE_READ(rates), THIELE_READ(results);
+  THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
+  THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
+  THIELE_READ(longest_step), THIELE_READ(pace);
+#undef THIELE_READ
+  s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
+  s->flows = terms(fields["flows"].cast<Terms>());
+  for (const auto& [points, phase, list] :
+       fields["jumps"].cast<std::vector<std::tuple<GridFields, int, Terms>>>()) {
+    require(phase >= 0 && phase <= int(Phase::closing), "no such phase");
+    s->jumps.push_back({grid(points), Phase(phase), terms(list)});
+  }
+  for (const auto& [points, target, list] :
+       fields["samples"].cast<std::vector<std::tuple<GridFields, int, Terms>>>()) {
+    s->samples.push_back({grid(points), target, terms(list)});
+  }
+  for (const auto& [points, target, source] :
+       fields["drains"].cast<std::vector<std::tuple<GridFields, int, int>>>()) {
+    s->drains.push_back({grid(points), target, source});
+  }
+  s->prepare();
+  return s;
+}
+
+}  // namespace
+
+void bind_system(py::module_& m) {
+  py::class_<System, std::shared_ptr<System>>(m, "System").def(py::init(&read_system));
+  m.attr("OPERATIONS") = py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log",
+                                        "pow", "min", "max", "floor", "select", "lookup", "rank",
+                                        "floor_line", "rank_line", "recorded", "final");
+}
+
+}  // namespace thiele::bindings

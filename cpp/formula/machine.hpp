@@ -1,0 +1,175 @@
+// Runs a tape on all lanes at once.
+#pragma once
+
+#include <span>
+#include <utility>
+#include <vector>
+
+#include "formula/tape.hpp"
+#include "simd/math.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+// A register's values at the nodes of a step. The stride is 0 if they are all the same.
+struct Series {
+  Pack* first;
+  int stride;
+  THIELE_INLINE Pack& operator[](int node) const { return first[node * stride]; }
+};
+
+// What an earlier sweep left for the `recorded` operation to read.
+class Recording {
+ public:
+  virtual void read(int variable, Series clock, Series out, int nodes) const = 0;
+
+ protected:
+  ~Recording() = default;
+};
+
+class Machine {
+ public:
+  Machine(const Tape& tape, int nodes)
+      : tape_(tape), nodes_(nodes), registers_(tape.scalars + tape.series * nodes) {
+    for (int k = 0; k < tape.scalars; ++k) registers_[k] = 0.0;
+    for (std::size_t k = 0; k < tape.constants.size(); ++k) {
+      registers_[1 + int(k)] = tape.constants[k];
+    }
+  }
+
+  // A register that has one value for the whole step.
+  THIELE_INLINE Pack& operator[](int reg) const { return registers_[reg]; }
+  THIELE_INLINE Series series(int reg) const {
+    if (!tape_.varies(reg)) return {registers_ + reg, 0};
+    return {registers_ + (tape_.scalars + (reg - tape_.scalars) * nodes_), 1};
+  }
+  Pack& column(int k) const { return registers_[tape_.first_column() + k]; }
+  Pack& piece_start() const { return registers_[0]; }
+  Series clock() const { return series(tape_.scalars); }
+
+  void run_row() { run<false>(tape_.row); }
+  void run_effort() { run<false>(std::span(tape_.row).first(tape_.for_effort)); }
+  void run_step() { run<true>(tape_.step); }
+  // The coefficients of jumps, which most pieces never need.
+  void run_jump() {
+    if (!std::exchange(jump_ready_, true)) run<false>(tape_.jump);
+  }
+  void run_final(const Pack* variables) {
+    variables_ = variables;
+    run<false>(tape_.final);
+  }
+  // Returns the first point after the piece's start at which a formula jumps or kinks.
+  const Pack& run_piece() {
+    jump_ready_ = false;
+    next_break_ = kInfinity;
+    just_after_ = piece_start() + kSamePoint;
+    run<false>(tape_.piece);
+    return next_break_;
+  }
+
+  const Recording* recording = nullptr;
+
+ private:
+  template <bool kStep>
+  THIELE_INLINE Series operand(int reg) const {
+    return kStep ? series(reg) : Series{registers_ + reg, 0};
+  }
+
+  template <bool kStep>
+  void run(std::span<const Instruction> section) {
+    const int nodes = kStep ? nodes_ : 1;
+    for (const Instruction& in : section) {
+      const Series a = operand<kStep>(in.a), b = operand<kStep>(in.b), c = operand<kStep>(in.c);
+      Pack* const out = operand<kStep>(in.out).first;
+#define THIELE_CASE(name, expression)                    \
+  case Op::name:                                         \
+    for (int i = 0; i < nodes; ++i) out[i] = expression; \
+    break;
+      switch (in.op) {
+        THIELE_CASE(add, a[i] + b[i])
+        THIELE_CASE(sub, a[i] - b[i])
+        THIELE_CASE(mul, a[i] * b[i])
+        THIELE_CASE(div, a[i] / b[i])
+        THIELE_CASE(fma, fma(a[i], b[i], c[i]))
+        THIELE_CASE(exp, exp(a[i]))
+        THIELE_CASE(exp_line, exp(fma(a[i], b[i], c[i])))
+        THIELE_CASE(log, log(a[i]))
+        THIELE_CASE(pow, pow(a[i], b[i]))
+        THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
+        THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
+        THIELE_CASE(floor, floor(a[i]))
+        THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
+        THIELE_CASE(lookup, lookup(array(in), a[i]))
+        THIELE_CASE(rank, rank(array(in), a[i]))
+        THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
+        THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
+        THIELE_CASE(final, variables_[in.item])
+        case Op::recorded:
+          recording->read(in.item, a, {out, 1}, nodes);
+          break;
+      }
+#undef THIELE_CASE
+    }
+  }
+
+  const Array& array(const Instruction& in) const { return tape_.arrays[std::size_t(in.item)]; }
+
+  THIELE_INLINE static Pack lookup(const Array& array, const Pack& index) {
+    if (array.size > Array::kShort) return gather(array.values.data(), array.size, index);
+    const Mask valid = (index >= 0.0) & (index < double(array.size));
+    Pack found;
+    THIELE_EACH found.v[u] = gather_short(array.values.data(), index.v[u], valid.m[u]);
+    return found;
+  }
+
+  THIELE_INLINE static Pack rank(const Array& edges, const Pack& x) {
+    const double size = double(edges.size);
+    if (edges.unit_steps) return max(0.0, min(size, floor(x) - (edges.values[0] - 1.0)));
+    return search(edges, x);
+  }
+
+  static Pack search(const Array& edges, const Pack& x) {
+    Pack count = 0.0;
+    if (edges.size <= 16) {
+      for (std::size_t k = 0; k < edges.size; ++k) {
+        count = select(x >= edges.values[k], count + 1.0, count);
+      }
+    } else {
+      for (std::size_t step = std::bit_floor(edges.size); step; step /= 2) {
+        const Pack trial = count + double(step);
+        count = select(lookup(edges, trial - 1.0) <= x, trial, count);
+      }
+    }
+    return select(equal(x, x), count, kNan);
+  }
+
+  // Ends the piece where the line a + b * clock reaches `edge`, if that is still to come.
+  THIELE_INLINE void break_at(const Pack& edge, const Pack& a, const Pack& inverse_b,
+                              const Mask& exists) {
+    const Pack when = (edge - a) * inverse_b;
+    next_break_ = select(exists & (when > piece_start()), min(when, next_break_), next_break_);
+  }
+
+  THIELE_INLINE Pack floor_line(const Pack& a, const Pack& b, const Pack& inverse_b) {
+    const Pack value = floor(fma(b, just_after_, a));
+    break_at(select(b > 0.0, value + 1.0, value), a, inverse_b, every_lane());
+    return value;
+  }
+
+  THIELE_INLINE Pack rank_line(const Array& edges, const Pack& a, const Pack& b,
+                               const Pack& inverse_b) {
+    const Pack value = rank(edges, fma(b, just_after_, a));
+    const Pack next = select(b > 0.0, value, value - 1.0);
+    const Mask exists = (next >= 0.0) & (next < double(edges.size));
+    break_at(edges.unit_steps ? next + edges.values[0] : lookup(edges, next), a, inverse_b, exists);
+    return value;
+  }
+
+  const Tape& tape_;
+  int nodes_;
+  Packs registers_;
+  bool jump_ready_ = false;
+  const Pack* variables_ = nullptr;
+  Pack next_break_ = kInfinity, just_after_ = 0.0;
+};
+
+}  // namespace thiele::THIELE_TARGET

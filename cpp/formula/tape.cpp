@@ -1,0 +1,50 @@
+#include "formula/tape.hpp"
+
+#include <cmath>
+#include <stdexcept>
+#include <utility>
+
+namespace thiele {
+
+void require(bool condition, const char* what) {
+  if (!condition) throw std::invalid_argument(what);
+}
+
+Array::Array(std::vector<double> numbers) : size(numbers.size()), values(std::move(numbers)) {
+  require(!values.empty() && values.size() < (1u << 30), "an array is empty or too long");
+  unit_steps = values[0] == std::floor(values[0]);
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    unit_steps = unit_steps && values[k] == values[0] + double(k);
+  }
+  if (size < kShort) values.resize(kShort);
+}
+
+void Tape::validate(int variables, int recorded) const {
+  require(columns >= 0 && scalars < (1 << 24) && scalars - columns >= first_column(),
+          "the tape has too few or too many registers");
+  require(series >= 1 && series < (1 << 20), "the tape has too few or too many registers");
+  require(for_effort >= 0 && for_effort <= int(row.size()), "the row has too few instructions");
+  for (const auto* section : {&row, &piece, &step, &final, &jump}) {
+    const bool stepping = section == &step;
+    for (const Instruction& in : *section) {
+      const int limit = stepping ? registers() : scalars;
+      for (int reg : {in.a, in.b, in.c, in.out}) {
+        require(reg >= 0 && reg < limit, "an instruction names a register that it cannot use");
+      }
+      require(in.out >= (stepping ? scalars + 1 : first_column() + columns),
+              "an instruction writes to an input");
+      require(in.op >= Op::add && in.op <= Op::final, "unknown operation");
+      int items = 1;
+      if (in.op == Op::lookup || in.op == Op::rank || in.op == Op::rank_line) {
+        items = int(arrays.size());
+      } else if (in.op == Op::recorded) {
+        items = section == &row ? 0 : recorded;
+      } else if (in.op == Op::final) {
+        items = section == &final ? variables : 0;
+      }
+      require(in.item >= 0 && in.item < items, "an instruction reads something that is not there");
+    }
+  }
+}
+
+}  // namespace thiele

@@ -1,0 +1,70 @@
+// Formulas compiled to flat lists of instructions on registers.
+#pragma once
+
+#include <vector>
+
+namespace thiele {
+
+// Points on the clock closer than this are the same point.
+inline constexpr double kSamePoint = 1e-9;
+
+enum class Op {
+  add,
+  sub,
+  mul,
+  div,
+  fma,  // a * b + c
+  exp,
+  exp_line,  // exp(a * b + c)
+  log,
+  pow,
+  min,
+  max,
+  floor,
+  select,      // b where a > 0, otherwise c
+  lookup,      // array[a], or NaN outside it
+  rank,        // how many of the array's edges are at most a
+  floor_line,  // floor(a + b * clock) for this piece, which ends when that changes; c is 1 / b
+  rank_line,   // the same for rank
+  recorded,    // a variable of the prelude, at the clock -a
+  final,       // a variable's value when the sweep has ended
+};
+
+struct Instruction {
+  Op op;
+  int out, a, b, c;
+  int item;  // the array or variable that the operation reads
+};
+
+struct Array {
+  explicit Array(std::vector<double> numbers);
+
+  static constexpr std::size_t kShort = 32;
+
+  std::size_t size;
+  std::vector<double> values;  // padded to at least kShort
+  bool unit_steps;  // consecutive whole numbers, which need no search
+};
+
+// Register 0 is the clock at the start of the current piece. The constants follow, and then the
+// columns. Registers from `scalars` on hold a value for each node of a step, and the first of
+// those is the clock.
+struct Tape {
+  std::vector<double> constants;
+  std::vector<Array> arrays;
+  int columns = 0, scalars = 1, series = 1;
+  // Run once for a row, at the start of each piece, for each step, at the end, and before a jump.
+  std::vector<Instruction> row, piece, step, final, jump;
+  int for_effort = 0;  // how many of the row's instructions its effort needs
+
+  int first_column() const { return 1 + int(constants.size()); }
+  int registers() const { return scalars + series; }
+  bool varies(int reg) const { return reg >= scalars; }
+
+  // Throws unless every instruction stays within the registers, arrays and variables.
+  void validate(int variables, int recorded) const;
+};
+
+void require(bool condition, const char* what);
+
+}  // namespace thiele

@@ -1,0 +1,109 @@
+// The state of a sweep, one row a lane, which the steppers share.
+#pragma once
+
+#include "formula/machine.hpp"
+#include "jobs.hpp"
+#include "ode/rule.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+// Errors below this share of a variable's size are not controlled.
+inline constexpr double kNegligible = 4e-15;
+
+struct Lanes {
+  Lanes(const System& s, const Settings& chosen, Control& shared)
+      : system(s),
+        settings(chosen),
+        control(shared),
+        machine(s.tape, s.nodes + 1),
+        y(s.variables()),
+        size(s.variables()),
+        passed(int(s.samples.size() + s.drains.size() + s.jumps.size())) {}
+
+  const System& system;
+  Settings settings;
+  Control& control;
+  Machine machine;
+
+  Packs y, size;
+  Packs passed;  // how many points of each grid: samples, then drains, then jumps
+  // The position is kept from the start of the piece, so that a step can be far shorter than the
+  // rounding of the clock.
+  Pack offset, length;
+  Pack lost;  // to rounding, in fast cycles
+  Mask live;
+  Mask fresh;  // at the start of a piece
+  Failure failures[kLanes];
+  Mask failed;
+  std::uint64_t steps[4] = {};
+
+  THIELE_INLINE Pack now() const { return machine.piece_start() + offset; }
+  THIELE_INLINE Pack remaining() const { return length - offset; }
+  THIELE_INLINE Pack value_or_zero(int reg) const { return reg == kNone ? Pack(0.0) : machine[reg]; }
+  Pack& sample_passed(std::size_t k) const { return passed[int(k)]; }
+  Pack& drain_passed(std::size_t k) const { return passed[int(system.samples.size() + k)]; }
+  Pack& jump_passed(std::size_t k) const {
+    return passed[int(system.samples.size() + system.drains.size() + k)];
+  }
+
+  THIELE_INLINE void advance(const Mask& moved, const Pack& h, const Mask& to_the_end) {
+    offset = select(moved, select(to_the_end, length, offset + h), offset);
+    fresh = fresh | (moved & to_the_end);
+  }
+
+  THIELE_INLINE void count(Stepper stepper, const Mask& which) {
+    steps[int(stepper)] += std::uint64_t(std::popcount(bits(which)));
+  }
+
+  THIELE_INLINE void fail(const Mask& which, Cause cause, int item = 0) {
+    if (any(which)) [[unlikely]] {
+      note(which, cause, item);
+    }
+  }
+
+  // The largest rate at which any variable changes, at one node.
+  Pack speed(int node) const {
+    Pack fastest = 0.0;
+    for (int reg : system.decay) {
+      if (reg != kNone) fastest = max(abs(machine.series(reg)[node]), fastest);
+    }
+    for (const Block& block : system.blocks) {
+      for (const Term& term : block.cycle) {
+        fastest = max(abs(machine.series(term.coefficient)[node]), fastest);
+      }
+    }
+    return fastest;
+  }
+
+  // Where two variables in a cycle are both fast, their slow net loss is the small difference of
+  // large numbers. No step size cures that, so it is counted against the tolerance.
+  void count_rounding(const Mask& moved, const Pack& h, int node) {
+    Pack worst = 0.0;
+    for (const Block& block : system.blocks) {
+      Pack first = 0.0, second = 0.0, own = 0.0;
+      for (std::size_t k = 0; k < block.cycle.size(); ++k) {
+        own = max(abs(machine.series(block.cycle[k].coefficient)[node]), own);
+        if (k + 1 < block.cycle.size() && block.cycle[k + 1].source == block.cycle[k].source) {
+          continue;
+        }
+        second = max(min(first, own), second);
+        first = max(first, own);
+        own = 0.0;
+      }
+      worst = max(second, worst);
+    }
+    // Little is left to lose late in a very long step.
+    lost = select(moved, fma(worst * min(h, 60.0), 1.1e-16, lost), lost);
+    fail(moved & (lost > settings.rtol), Cause::rounding);
+  }
+
+ private:
+  [[gnu::noinline]] void note(Mask which, Cause cause, int item) {
+    const Pack at = now();
+    for_lanes(which - failed, [&](int lane) { failures[lane] = {0, cause, item, at[lane], 0, 0}; });
+    failed = failed | which;
+    live = live - which;
+  }
+};
+
+}  // namespace thiele::THIELE_TARGET

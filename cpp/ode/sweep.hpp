@@ -1,0 +1,250 @@
+// Takes a pack of rows from their start to their end: piece by piece, with the jumps between.
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <optional>
+
+#include "ode/decay.hpp"
+#include "ode/exponential.hpp"
+#include "ode/path.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+class Sweep {
+ public:
+  // With `every_step`, the observer is shown each step, which makes them all collocation steps.
+  Sweep(const System& system, const Settings& settings, Control& control, bool every_step = false)
+      : lanes(system, settings, control),
+        system_(system),
+        every_step_(every_step || !system.recorded.empty()),
+        decay_(lanes),
+        gains_(most_terms(system)) {
+    if (system.constant && !every_step_ && settings.stepper <= Stepper::exponential) {
+      closed_form_ = system.lone != kNone;
+      if (!closed_form_) exponential_.emplace(lanes);
+    }
+    if (!closed_form_) collocation_.emplace(lanes, every_step_);
+    if (!system.recorded.empty()) path.emplace(lanes);
+    if (system.prelude) {
+      prelude_ = std::make_unique<Sweep>(*system.prelude, settings, control);
+      if (prelude_->path) lanes.machine.recording = &*prelude_->path;
+    }
+  }
+
+  Lanes lanes;
+  std::optional<Path> path;
+
+  Pack& column(int k) const { return lanes.machine.column(k); }
+  void set_row(const Rows& rows, std::size_t row) const {
+    for (int k = 0; k < system_.tape.columns; ++k) column(k) = rows.columns[k][row];
+  }
+
+  // Sets up the first `count` lanes from their columns.
+  void begin(int count) {
+    Machine& machine = lanes.machine;
+    machine.run_row();
+    lanes.live = lanes.fresh = started_ = numbers_ < double(count);
+    lanes.failed = {};
+    lanes.offset = lanes.length = lanes.lost = 0.0;
+    machine.piece_start() = stop_ = machine[system_.start];
+    end_ = machine[system_.end];
+    check(system_.preconditions, Cause::precondition);
+    lanes.fail(lanes.live - finite(end_ - stop_), Cause::invalid);
+    for (int k = 0; k < system_.variables(); ++k) {
+      lanes.y[k] = machine[system_.initial[k]];
+      const Pack& size = machine[system_.size[k]];
+      lanes.size[k] = select(finite(size), abs(size), 0.0);
+    }
+    const std::size_t grids = system_.samples.size() + system_.drains.size() + system_.jumps.size();
+    for (std::size_t k = 0; k < grids; ++k) lanes.passed[int(k)] = 0.0;
+    if (collocation_) collocation_->begin();
+    if (path) path->clear();
+    if (prelude_) run_prelude(count);
+  }
+
+  // `points` must increase. Those before a lane's start are skipped.
+  void run(Observer* observer = nullptr, std::span<const double> points = {}) {
+    observer_ = observer;
+    points_ = observer ? points : std::span<const double>{};
+    find_first_points();
+    while (true) {
+      if (any(lanes.fresh & lanes.live)) begin_pieces();
+      if (!any(lanes.live)) break;
+      if (++steps_ % 64 == 0 || system_.dynamic > 32) lanes.control.check();
+      step();
+    }
+    lanes.machine.run_final(lanes.y + 0);
+    lanes.live = started_ - lanes.failed;
+    check(system_.postconditions, Cause::postcondition);
+    for (int reg : system_.results) {
+      lanes.fail(lanes.live - finite(lanes.machine[reg]), Cause::overflow);
+    }
+  }
+
+  // The first failure among the lanes, if there is one.
+  std::optional<Failure> failure() const {
+    if (!any(lanes.failed)) return std::nullopt;
+    return lanes.failures[std::countr_zero(bits(lanes.failed))];
+  }
+
+ private:
+  static int most_terms(const System& system) {
+    std::size_t most = 0;
+    for (const Jump& jump : system.jumps) most = std::max(most, jump.terms.size());
+    return int(most);
+  }
+
+  void check(const std::vector<int>& conditions, Cause cause) {
+    for (std::size_t k = 0; k < conditions.size(); ++k) {
+      lanes.fail(lanes.live - (lanes.machine[conditions[k]] >= 0.0), cause, int(k));
+    }
+  }
+
+  void run_prelude(int count) {
+    for (int k = 0; k < system_.tape.columns; ++k) prelude_->column(k) = column(k);
+    prelude_->begin(count);
+    prelude_->lanes.live = prelude_->lanes.live & lanes.live;
+    prelude_->run();
+    const Mask failed = prelude_->lanes.failed - lanes.failed;
+    lanes.fail(failed, Cause::invalid);
+    for_lanes(failed, [&](int lane) {
+      lanes.failures[lane] = prelude_->lanes.failures[lane];
+      lanes.failures[lane].at *= -1;
+    });
+    if (prelude_->path) prelude_->path->rewind();
+  }
+
+  void find_first_points() {
+    point_ = 0.0;
+    if (points_.empty()) return;
+    shift_ = lanes.value_or_zero(system_.offset);
+    for_lanes(lanes.live, [&](int lane) {
+      const double from = stop_[lane] - shift_[lane] - kSamePoint;
+      point_[lane] = double(std::ranges::lower_bound(points_, from) - points_.begin());
+    });
+  }
+
+  // NaN once the points are used up.
+  Pack next_observation() const { return gather(points_.data(), points_.size(), point_) + shift_; }
+
+  void begin_pieces() {
+    Machine& machine = lanes.machine;
+    const Mask fresh = lanes.fresh & lanes.live;
+    lanes.fresh = {};
+    const Pack start = machine.piece_start() = select(fresh, stop_, machine.piece_start());
+    lanes.offset = select(fresh, 0.0, lanes.offset);
+    const Mask ending = fresh - (start < end_ - kSamePoint);
+    if (system_.jumps.empty() && !observer_ && !any(lanes.live - ending)) {
+      lanes.live = {};
+      return;
+    }
+    Pack stop = end_;
+    if (machine.recording) stop = min(prelude_->path->seek(fresh, start), stop);
+    // Lanes in the middle of a piece get the same values again.
+    stop = min(machine.run_piece(), stop);
+    if (observer_) observer_->begin_piece(fresh);
+    jump(fresh, Phase::before_observing, stop);
+    if (!points_.empty()) {
+      for (Mask due; any(due = fresh & (next_observation() <= start + kSamePoint));) {
+        observer_->observe(due, point_, false);
+        point_ = select(due, point_ + 1.0, point_);
+      }
+      stop = min(next_observation(), stop);
+    }
+    jump(fresh, Phase::after_observing, stop);
+    if (any(ending)) close(ending);
+    // The lower bound keeps the clock moving even if a formula's breaks crowd together.
+    stop = select(stop < end_ - kSamePoint, max(stop, start + 0.5 * kSamePoint), end_);
+    stop_ = select(fresh, stop, stop_);
+    lanes.length = select(fresh, stop - start, lanes.length);
+    // Breaks that crowd together for long would never let the sweep end.
+    pieces_ = select(fresh, select(start > machine[system_.start], pieces_ + 1.0, 0.0), pieces_);
+    lanes.fail(fresh & lanes.live & (pieces_ > 4e6), Cause::tolerance);
+  }
+
+  THIELE_INLINE void jump(const Mask& fresh, Phase phase, Pack& stop) {
+    for (std::size_t k = 0; k < system_.jumps.size(); ++k) {
+      const Jump& jump = system_.jumps[k];
+      if (jump.phase != phase) continue;
+      Pack& passed = lanes.jump_passed(k);
+      const Pack& count = lanes.machine[jump.grid.count];
+      const Pack reach = lanes.machine.piece_start() + kSamePoint;
+      const Mask due = fresh & (passed < count) & (next_point(lanes, jump.grid, passed) <= reach);
+      if (any(due)) {
+        apply(jump, due);
+        passed = select(due, passed + 1.0, passed);
+      }
+      stop = select(passed < count, min(next_point(lanes, jump.grid, passed), stop), stop);
+    }
+  }
+
+  void apply(const Jump& jump, const Mask due) {
+    // An empty source gives nothing, even where the coefficient is undefined.
+    const auto gives = [&](const Term& term) { return any(due - equal(lanes.y[term.source], 0.0)); };
+    if (std::ranges::none_of(jump.terms, gives)) return;
+    lanes.machine.run_jump();
+    Pack* gain = gains_ + 0;
+    for (const Term& term : jump.terms) {
+      const Pack& source = lanes.y[term.source];
+      *gain++ = select(due - equal(source, 0.0), lanes.machine[term.coefficient] * source, 0.0);
+    }
+    gain = gains_ + 0;
+    for (const Term& term : jump.terms) {
+      lanes.y[term.target] = lanes.y[term.target] + *gain;
+      lanes.fail((due & lanes.live) - finite(*gain++), Cause::invalid);
+    }
+  }
+
+  void close(const Mask ending) {
+    for (const Jump& jump : system_.jumps) {
+      if (jump.phase == Phase::closing) apply(jump, ending);
+    }
+    for (Mask due; any(due = ending & (point_ < double(points_.size())));) {
+      observer_->observe(due, point_, true);
+      point_ = select(due, point_ + 1.0, point_);
+    }
+    lanes.live = lanes.live - ending;
+  }
+
+  void step() {
+    const Mask stepping = lanes.live;
+    Mask moved = stepping;
+    if (closed_form_) {
+      decay_.step(stepping);
+    } else if (const Mask left = exponential_ ? exponential_->step(stepping) : stepping;
+               any(left)) {
+      const Mask good = collocation_->attempt(left);
+      if (every_step_ && any(good)) {
+        if (path) path->step(good, *collocation_, point_);
+        if (observer_) observer_->step(good, *collocation_, point_);
+      }
+      collocation_->accept(good);
+      moved = moved - (left - good);
+    }
+    if (system_.fade == kNone) return;
+    Pack mass = 0.0;
+    for (int k : system_.watched) mass = mass + abs(lanes.y[k]);
+    const Mask faded = moved & (mass <= lanes.machine.series(system_.fade)[system_.nodes]);
+    if (any(faded)) {
+      stop_ = select(faded, lanes.now(), stop_);
+      end_ = select(faded, stop_, end_);
+      lanes.fresh = lanes.fresh | faded;
+    }
+  }
+
+  const System& system_;
+  bool every_step_, closed_form_ = false;
+  Decay decay_;
+  std::optional<Exponential> exponential_;
+  std::optional<Collocation> collocation_;
+  std::unique_ptr<Sweep> prelude_;
+  Packs gains_;
+  Observer* observer_ = nullptr;
+  std::span<const double> points_;
+  Pack numbers_ = lane_numbers(), pieces_ = 0.0, stop_, end_, point_, shift_;
+  Mask started_;
+  unsigned steps_ = 0;
+};
+
+}  // namespace thiele::THIELE_TARGET

@@ -1,0 +1,106 @@
+// A sparse linear system y' = A(x) y with jumps, whose coefficients are registers of a tape.
+//
+// The clock x always increases. A backward equation is a system in minus the time.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "formula/tape.hpp"
+#include "linalg/elimination.hpp"
+
+namespace thiele {
+
+inline constexpr int kNone = -1;
+
+// `coefficient` times the `source` variable goes to the `target` variable.
+struct Term {
+  int target, source, coefficient;
+};
+
+// The points origin + k * spacing, for k below count.
+struct Grid {
+  int origin, count;
+  double spacing;
+};
+
+// Where a jump stands among the things that happen at one point.
+enum class Phase { before_observing, after_observing, closing };
+
+// Terms applied together, at points where the sweep stops. A closing jump has no points of its
+// own, and is applied wherever the sweep ends.
+struct Jump {
+  Grid grid;
+  Phase phase;
+  std::vector<Term> terms;
+};
+
+// Terms added to one sum at each point, from dense output and without a stop.
+struct Sample {
+  Grid grid;
+  int target;
+  std::vector<Term> terms;
+};
+
+// At each point `source` is emptied into the sum `target`, without a stop. No flow reads `source`.
+struct Drain {
+  Grid grid;
+  int target, source;
+};
+
+// Variables that feed each other, and so must be solved together.
+struct Block {
+  std::vector<int> variables;
+  std::vector<Term> cycle;  // the flows within the block
+  Elimination elimination;  // of those flows, by position in `variables`
+};
+
+struct System {
+  Tape tape;
+
+  // The first `dynamic` variables may be read. The others are sums, which only receive.
+  int dynamic = 0;
+  std::vector<int> initial;  // for every variable
+  std::vector<int> decay;    // for each dynamic variable: its rate of loss, or kNone
+  std::vector<int> size;     // for every variable: errors far below this are negligible
+  int discount = kNone;      // a further rate of loss for all of them, fixed within a piece
+  std::vector<Term> flows;
+  std::vector<Jump> jumps;
+  std::vector<Sample> samples;
+  std::vector<Drain> drains;
+
+  int start = 0, end = 0;
+  int effort = kNone;  // rows that are alike in this share a pack
+  int fade = kNone;    // the sweep ends once the `watched` variables sum to no more than this
+  std::vector<int> watched;
+
+  // Registers that must not be negative or NaN: during the sweep, before it and after it.
+  std::vector<int> rates, preconditions, postconditions;
+  std::vector<int> results;
+
+  int offset = kNone;         // added to the points of observation
+  std::vector<int> observed;  // variables
+  std::vector<int> recorded;  // variables whose whole path is kept
+  // Swept first, on the same columns, for the `recorded` operation to read.
+  std::shared_ptr<const System> prelude;
+
+  // If the coefficients are sums of exponentials within a piece, a bound on their exponents.
+  int pace = kNone;
+  int nodes = 12;          // of the collocation rule
+  bool rough = false;      // a coefficient may kink or jump where the tape cannot say
+  double longest_step = 0; // 0 for no limit
+
+  // Filled by `prepare`.
+  std::vector<std::vector<Term>> inflows;  // by target
+  std::vector<Block> blocks;               // sources before targets
+  std::vector<int> block_of, position;     // by dynamic variable
+  bool constant = false;                   // within each piece, and with no path to keep
+  int lone = kNone;                        // the only variable that anything reads, if so
+
+  int variables() const { return int(initial.size()); }
+
+  // Checks every index, and finds the structure that the steppers use.
+  void prepare();
+};
+
+}  // namespace thiele

@@ -1,0 +1,83 @@
+// Elementary functions on packs, accurate to a few units in the last place.
+#pragma once
+
+#include <numbers>
+
+#include "simd/pack.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+// ln 2 in two parts. The first has few enough bits to be multiplied by an exponent exactly.
+inline constexpr double kLn2High = 0x1.62e42fee00000p-1, kLn2Low = 0x1.a39ef35793c76p-33;
+
+// (e^r - 1) / r by its Taylor series, for |r| up to ln(2) / 2.
+THIELE_INLINE Pack phi_near_zero(const Pack& r) {
+  constexpr double inverse_factorial[] = {1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320,
+                                          1.0 / 5040,     1.0 / 720,     1.0 / 120,    1.0 / 24,
+                                          1.0 / 6,        1.0 / 2,       1.0};
+  Pack p = 1.0 / 479001600;
+#pragma GCC unroll 11
+  for (double c : inverse_factorial) p = fma(p, r, c);
+  return p;
+}
+
+THIELE_INLINE Pack exp(const Pack& x) {
+  const Pack inside = max(-708.0, min(709.0, x));
+  const Pack k = fma(inside, std::numbers::log2e, 0x1.8p52) - 0x1.8p52;
+  const Pack r = fma(k, -kLn2Low, fma(k, -kLn2High, inside));
+  Pack y = fma(phi_near_zero(r), r, 1.0);
+  THIELE_EACH y.v[u] = scale(y.v[u], k.v[u]);
+  if (any(abs(x) > 708.0)) [[unlikely]] {
+    y = select(x < -708.0, 0.0, select(x > 709.0, kInfinity, y));
+  }
+  return y;
+}
+
+// e^x, and phi(x) = (e^x - 1) / x, which is 1 at 0 and loses nothing near it.
+struct Growth {
+  Pack exp, phi;
+};
+
+[[gnu::noinline]] inline void widen(const Pack& x, Growth& g) {
+  const Mask far = abs(x) > 0.34;
+  g.exp = select(far, exp(x), g.exp);
+  g.phi = select(far, (g.exp - 1.0) / x, g.phi);
+}
+
+THIELE_INLINE Growth growth(const Pack& x) {
+  const Pack phi = phi_near_zero(x);
+  if (any(abs(x) > 0.34)) {
+    Growth wide{fma(phi, x, 1.0), phi};
+    widen(Pack(x), wide);
+    return wide;
+  }
+  return {fma(phi, x, 1.0), phi};
+}
+
+inline Pack log(const Pack& x) {
+  Pack mantissa, exponent;
+  THIELE_EACH {
+    const Bits raw = Bits(x.v[u]);
+    exponent.v[u] = Native((raw >> 52) | Bits(splat(0x1p52))) - (0x1p52 + 1023);
+    mantissa.v[u] = Native((raw & 0xfffffffffffffu) | Bits(splat(1.0)));
+  }
+  const Mask high = mantissa > std::numbers::sqrt2;
+  mantissa = select(high, mantissa * 0.5, mantissa);
+  exponent = select(high, exponent + 1.0, exponent);
+  // ln m = 2 artanh s, whose series has only odd powers.
+  const Pack s = (mantissa - 1.0) / (mantissa + 1.0), square = s * s;
+  Pack p = 2.0 / 21;
+#pragma GCC unroll 10
+  for (int k = 19; k >= 1; k -= 2) p = fma(p, square, 2.0 / k);
+  const Pack y = fma(exponent, kLn2High, fma(exponent, kLn2Low, p * s));
+  return select(x > 0.0, select(x < kInfinity, y, x), select(equal(x, 0.0), -kInfinity, kNan));
+}
+
+inline Pack pow(const Pack& x, const Pack& y) {
+  const Pack size = exp(y * log(abs(x)));
+  const Pack half = y * 0.5;
+  const Pack sign = select(equal(floor(half), half), 1.0, select(equal(floor(y), y), -1.0, kNan));
+  return select(equal(y, 0.0) & equal(x, x), 1.0, select(x < 0.0, sign * size, size));
+}
+
+}  // namespace thiele::THIELE_TARGET

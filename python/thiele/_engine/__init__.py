@@ -1,0 +1,1 @@
+"""Turns descriptions into arrays for the compiled core. Nothing else imports `_core`."""

@@ -1,0 +1,134 @@
+"""Linear systems compiled for the core."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from thiele import _core
+from thiele._engine import tape
+from thiele._engine.graph import Graph
+from thiele._engine.linear import Grid, Linear, Phase, Term, Variable
+from thiele.book import Key
+from thiele.formulas.formula import Formula
+from thiele.formulas.functions import is_zero, maximum
+
+_NONE = -1
+
+
+class _Node(int):
+    """A node of the graph among a system's fields, later replaced by its register."""
+
+
+class _Lowered:
+    """One system, lowered but not yet given its columns."""
+
+    def __init__(self, linear: Linear) -> None:
+        self.linear = linear
+        self.prelude = None if linear.prelude is None else _Lowered(linear.prelude)
+        order = sorted(linear.variables, key=lambda variable: not variable.dynamic)
+        self.places = {variable: k for k, variable in enumerate(order)}
+        recorded = linear.prelude.recorded if linear.prelude else []
+        self.graph = Graph(linear.backward, self.places | {v: k for k, v in enumerate(recorded)})
+        self.roots: list[int] = []
+        self.jump_roots: list[int] = []
+        self.fields = self._fields(order)
+        self.roots += tape.stops(self.graph, [self.graph.lower(f) for f in linear.breaks])
+        self.used = tape.reachable(self.graph, self.roots + self.jump_roots)
+        often = tape.stops_often(self.graph, self.used) or any(
+            jump.grid.spacing <= 1
+            for jump in linear.jumps
+        )
+        self.fields["nodes"] = linear.nodes or (6 if often else 12 if self.fields["pace"] == _NONE else 9)
+
+    def _node(self, formula: Formula, instant: bool = False) -> _Node:
+        node = self.graph.lower(formula, instant)
+        (self.jump_roots if instant else self.roots).append(node)
+        return _Node(node)
+
+    def _optional(self, formula: Formula | None) -> int:
+        return _NONE if formula is None or is_zero(formula) else self._node(formula)
+
+    def _clock(self, formula: Formula) -> Formula:
+        return -formula if self.linear.backward else formula
+
+    def _grid(self, grid: Grid) -> tuple[int, int, float]:
+        first = grid.origin
+        if self.linear.backward:
+            first = -(first + maximum(grid.count - 1.0, 0.0) * grid.spacing)
+        return self._node(first), self._node(grid.count), grid.spacing
+
+    def _terms(self, terms: Iterable[Term], instant: bool = False) -> list[tuple[int, int, int]]:
+        places = self.places
+        return [(places[to], places[source], self._node(c, instant)) for to, source, c in terms]
+
+    def _fields(self, order: list[Variable]) -> dict[str, Any]:
+        linear, places = self.linear, self.places
+        dynamic = [variable for variable in order if variable.dynamic]
+        fields: dict[str, Any] = {
+            "decay": [self._optional(variable.decay) for variable in dynamic],
+            "flows": self._terms(linear.flows),
+            "samples": [
+                (self._grid(grid), places[terms[0].target], self._terms(terms))
+                for grid, terms in linear.samples
+            ],
+        }
+        fields["rough"], fields["longest_step"] = tape.roughness(self.graph, self.roots)
+        dense = linear.samples or linear.drains or linear.recorded
+        pace = None if dense else tape.pace(self.graph, self.roots)
+        fields["pace"] = _NONE if pace is None else _Node(pace)
+        self.roots += [] if pace is None else [pace]
+        start, end = (linear.end, linear.start) if linear.backward else (linear.start, linear.end)
+        offset = None if linear.offset is None else self._clock(linear.offset)
+        effort = linear.end - linear.start if linear.effort is None else linear.effort
+        return fields | {
+            "dynamic": len(dynamic),
+            "initial": [self._node(variable.initial) for variable in order],
+            "size": [self._node(variable.size) for variable in order],
+            "discount": self._optional(linear.discount),
+            "jumps": [
+                (self._grid(grid), int(phase), self._terms(terms, instant=True))
+                for grid, phase, terms in linear.jumps
+                if terms or phase != Phase.CLOSING
+            ],
+            "drains": [(self._grid(g), places[to], places[held]) for g, to, held in linear.drains],
+            "start": self._node(self._clock(start)),
+            "end": self._node(self._clock(end)),
+            "effort": self._node(effort),
+            "fade": self._optional(linear.fade),
+            "watched": [places[variable] for variable in linear.watched],
+            "rates": list({self._node(s.formula): 0 for s in linear.subjects if s.is_rate}),
+            "preconditions": [self._node(condition.test) for condition in linear.preconditions],
+            "postconditions": [self._node(condition.test) for condition in linear.postconditions],
+            "results": [self._node(result) for result in linear.results],
+            "offset": self._optional(offset),
+            "observed": [places[variable] for variable in linear.observed],
+            "recorded": [places[variable] for variable in linear.recorded],
+        }
+
+    def columns(self) -> list[Key]:
+        nodes = (self.graph.nodes[number] for number in self.used)
+        own: list[Key] = [node.item for node in nodes if node.op == "column"]
+        return own + (self.prelude.columns() if self.prelude else [])
+
+    def build(self, columns: Sequence[Key]) -> _core.System:
+        for_jumps = set(self.used).difference(tape.reachable(self.graph, self.roots))
+        layout, registers = tape.lay_out(self.graph, self.used, self.roots, columns, for_jumps, self.fields["effort"])
+
+        def placed(value: Any) -> Any:
+            if type(value) is _Node:
+                return registers[value]
+            return [placed(item) for item in value] if type(value) in (list, tuple) else value
+
+        fields = {name: placed(value) for name, value in self.fields.items()}
+        prelude = self.prelude.build(columns) if self.prelude else None
+        return _core.System(fields | layout | {"prelude": prelude})
+
+
+def compile_together(
+    linears: Iterable[Linear], leading: Sequence[Key] = ()
+) -> tuple[list[_core.System], tuple[Key, ...]]:
+    """The systems, and the columns that they all take, which begin with `leading`."""
+    lowered = [_Lowered(linear) for linear in linears]
+    columns = tuple(dict.fromkeys([*leading, *(key for one in lowered for key in one.columns())]))
+    return [one.build(columns) for one in lowered], columns

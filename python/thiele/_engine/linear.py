@@ -1,0 +1,173 @@
+"""The description of a linear system with jumps, whose coefficients are formulas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+from thiele.formulas.formula import ONE, ZERO, Formula
+from thiele.formulas.functions import is_zero, time
+
+START = Formula("col", (), "_start")
+STOP = Formula("col", (), "_stop")
+ENTRY = Formula("col", (), "_entry")
+OPENING = Formula("col", (), "_opening")
+FINISH = Formula("finish")
+"""The time at which the sweep ended."""
+
+
+@dataclass(eq=False)
+class Variable:
+    """A dynamic variable, which may be read, or a sum, which only receives.
+
+    Dynamic variables with the same `cell` share a stay: a flow into another cell restarts
+    the `duration` clock. Errors below about 1e-14 of `size` are not controlled.
+    """
+
+    dynamic: bool
+    initial: Formula = ZERO
+    decay: Formula = ZERO
+    size: Formula = ZERO
+    cell: object = None
+
+    @property
+    def final(self) -> Formula:
+        """Its value at the end, for results and postconditions."""
+        return Formula("final", (), self)
+
+    @property
+    def recorded(self) -> Formula:
+        """Its value at the current time, for a system that has this one as its prelude."""
+        return Formula("recorded", (time,), self)
+
+
+class Term(NamedTuple):
+    target: Variable
+    source: Variable
+    coefficient: Formula
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`count` times from `origin` on.
+
+    Where they depend on when a stay began, `plain` has every time that any stay could have, and
+    `lags` the durations at which they begin and cease.
+    """
+
+    origin: Formula
+    count: Formula
+    spacing: float = 1e3
+    plain: Grid | None = None
+    lags: tuple[Formula, ...] = ()
+
+
+NO_TIMES = Grid(ZERO, ZERO)
+
+
+class Phase(IntEnum):
+    """Where a jump stands among the things that happen at one time, in the sweep's direction."""
+
+    BEFORE_OBSERVING = 0
+    AFTER_OBSERVING = 1
+    CLOSING = 2
+
+
+class Jump(NamedTuple):
+    """Terms applied together at each time of the grid, where the sweep stops."""
+
+    grid: Grid
+    phase: Phase
+    terms: list[Term]
+
+
+class Sample(NamedTuple):
+    """Terms added to one sum at each time of the grid before the end, without a stop."""
+
+    grid: Grid
+    terms: list[Term]
+
+
+class Drain(NamedTuple):
+    """`source` is emptied into the sum `target` at each time of the grid, without a stop."""
+
+    grid: Grid
+    target: Variable
+    source: Variable
+
+
+class Condition(NamedTuple):
+    """`test` must not be negative. The `reason` is formatted with the `values`."""
+
+    test: Formula
+    reason: str
+    values: tuple[Formula, ...] = ()
+    column: str | None = None
+
+
+class Subject(NamedTuple):
+    """A formula to blame if a coefficient turns out not to be finite."""
+
+    name: str
+    formula: Formula
+    is_rate: bool = False
+    cell: object = None
+
+
+@dataclass
+class Linear:
+    """y' = A(t) y from `start` to `end`, which a `backward` system travels from end to start."""
+
+    start: Formula = START
+    end: Formula = START
+    backward: bool = False
+    discount: Formula = ZERO
+    """A rate of decay for all dynamic variables."""
+    variables: list[Variable] = field(default_factory=list)
+    flows: list[Term] = field(default_factory=list)
+    jumps: list[Jump] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)
+    drains: list[Drain] = field(default_factory=list)
+    breaks: list[Formula] = field(default_factory=list)
+    """Further formulas at whose jumps the sweep stops."""
+    fade: Formula | None = None
+    """The sweep ends once the `watched` variables add up to no more than this."""
+    watched: list[Variable] = field(default_factory=list)
+    effort: Formula | None = None
+    subjects: list[Subject] = field(default_factory=list)
+    preconditions: list[Condition] = field(default_factory=list)
+    postconditions: list[Condition] = field(default_factory=list)
+    results: list[Formula] = field(default_factory=list)
+    observed: list[Variable] = field(default_factory=list)
+    offset: Formula | None = None
+    """Added to the times of observation."""
+    recorded: list[Variable] = field(default_factory=list)
+    prelude: Linear | None = None
+    nodes: int | None = None
+
+    def variable(
+        self, initial: Formula = ZERO, decay: Formula = ZERO, size: Formula = ONE, cell: object = None
+    ) -> Variable:
+        self.variables.append(Variable(True, initial, decay, size, cell))
+        return self.variables[-1]
+
+    def sum(self, size: Formula = ZERO) -> Variable:
+        self.variables.append(Variable(False, size=size))
+        return self.variables[-1]
+
+    def flow(self, target: Variable, source: Variable, coefficient: Formula) -> None:
+        if not is_zero(coefficient):
+            self.flows.append(Term(target, source, coefficient))
+
+    def terms(self) -> list[Term]:
+        """Every term of the flows, jumps and samples."""
+        groups = [self.flows, *(j.terms for j in self.jumps), *(s.terms for s in self.samples)]
+        return [term for group in groups for term in group]
+
+    def grids(self) -> list[Grid]:
+        return [
+            *(jump.grid for jump in self.jumps),
+            *(sample.grid for sample in self.samples),
+            *(drain.grid for drain in self.drains),
+        ]

@@ -1,0 +1,150 @@
+"""Compiled systems, run on books of policies."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thiele import _core, limits
+from thiele._engine.compiler import compile_together
+from thiele._engine.failures import raise_failures
+from thiele._engine.linear import Linear
+from thiele.book import Book, Key, Numbers
+from thiele.errors import AccuracyError, InputError
+from thiele.limits import Floats
+
+TIGHTEST = 1e-13
+
+
+@dataclass(frozen=True, slots=True)
+class Effort:
+    """The tolerance to meet, and the threads to use."""
+
+    rtol: float
+    threads: int | None = None
+
+    def tighter(self, factor: float) -> Effort:
+        return Effort(max(self.rtol * factor, TIGHTEST), self.threads)
+
+    def workers(self, tasks: int) -> int:
+        if self.threads is not None or tasks <= 1:
+            return self.threads or 1
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+
+
+def effort_of(rtol: float | None, threads: int | None = None, default: float = 1e-8) -> Effort:
+    """The options `rtol` and `threads`, checked."""
+    tolerance = default if rtol is None else limits.number(rtol, "rtol")
+    if not 0 < tolerance <= 0.1:
+        raise InputError(f"rtol must be above 0 and at most 0.1, not {tolerance:g}")
+    if tolerance < TIGHTEST:
+        raise AccuracyError(f"rtol={tolerance:g} cannot be met: the tightest is {TIGHTEST:g}")
+    return Effort(tolerance, None if threads is None else limits.whole(threads, "threads", 1, 4096))
+
+
+class Path(NamedTuple):
+    """Recorded sums of one policy, as polynomials in z on [-1, 1], one for each segment."""
+
+    starts: Floats
+    lengths: Floats
+    initial: Floats  # [segment][sum]: its value at the segment's start
+    slopes: Floats  # [segment][sum][power of z]: its derivative with respect to time
+    last: Floats
+
+
+def columns_for(keys: tuple[Key, ...], book: Book) -> tuple[Numbers, ...]:
+    return tuple([book[key] for key in keys])
+
+
+def failure_limit(book: Book) -> int:
+    return book.origin.failure_limit if book.origin else 1
+
+
+class Program:
+    """A system without `duration` in it."""
+
+    def __init__(self, linear: Linear) -> None:
+        self.linear = linear
+        (self.system,), self.keys = compile_together([linear])
+
+    def _sweep(self, book: Book, effort: Effort, *options: Any) -> tuple[Floats, Any]:
+        results, observations, failures, _ = _core.sweep(
+            self.system,
+            columns_for(self.keys, book),
+            book.size,
+            effort.rtol,
+            effort.workers(book.size // 32),
+            failure_limit(book),
+            *options,
+        )
+        if failures:
+            raise_failures(failures, [self.linear], book, effort.rtol)
+        return results, observations
+
+    def run(self, book: Book, effort: Effort) -> Floats:
+        """The results, as [result][policy]."""
+        return self._sweep(book, effort)[0]
+
+    def observe(
+        self, book: Book, effort: Effort, times: Floats, weights: Numbers | None = None
+    ) -> Floats:
+        """The observed variables at increasing times, as [policy][time][variable].
+
+        With `weights` they are summed over the policies.
+        """
+        backward = self.linear.backward
+        points = np.ascontiguousarray(-times[::-1] if backward else times)
+        observed: Floats = self._sweep(book, effort, points, weights)[1]
+        return observed[..., ::-1, :] if backward else observed
+
+    def path(self, book: Book, effort: Effort) -> Path:
+        segments, last, failures = _core.path(
+            self.system, columns_for(self.keys, book), effort.rtol
+        )
+        if failures:
+            raise_failures(failures, [self.linear], book, effort.rtol)
+        width = (segments.shape[1] - 2) // len(last)
+        sums = segments[:, 2:].reshape(len(segments), len(last), width)
+        return Path(segments[:, 0], segments[:, 1], sums[:, :, 0], sums[:, :, 1:], last)
+
+    def breaks(self, book: Book) -> Floats:
+        """The start, each stop and the end of the one policy's sweep."""
+        points, failures = _core.breaks(self.system, columns_for(self.keys, book))
+        if failures:
+            raise_failures(failures, [self.linear], book, 1e-8)
+        return points
+
+
+class Quadrature:
+    """The integral of a system's results over one of its columns.
+
+    The start, breaks and end of `span`, on its `time` clock, divide the range.
+    """
+
+    def __init__(self, integrand: Linear, span: Linear, column: str) -> None:
+        self._linear, self._column = integrand, column
+        (self._system, self._span), self._keys = compile_together([integrand, span], [column])
+
+    def run(self, book: Book, effort: Effort) -> Floats:
+        book = book.having(**{self._column: 0.0})
+        columns, threads = columns_for(self._keys, book), effort.workers(book.size // 8)
+        results, failures = _core.quadrature(
+            self._system, self._span, columns, book.size, 0, effort.rtol, threads
+        )
+        if failures:
+            raise_failures(failures, [self._linear], book, effort.rtol, self._column)
+        return results
+
+
+def kronrod_rule() -> Floats:
+    """The nodes on [-1, 1], their Kronrod weights and their Gauss weights."""
+    return _core.kronrod_rule().T
+
+
+def instruction_set() -> str:
+    return _core.instruction_set()

@@ -1,0 +1,163 @@
+"""A graph of operations laid out as the core's tape, and what its shape says about smoothness."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from thiele import _core
+from thiele._engine.graph import Graph, Level
+from thiele.book import Key
+
+_CODES = {name: code for code, name in enumerate(_core.OPERATIONS)}
+_LEAVES = ("const", "column", "start", "clock", "finish")
+
+
+def reachable(graph: Graph, roots: Iterable[int]) -> list[int]:
+    """The nodes that the roots depend on, arguments first."""
+    wanted = set(roots)
+    for number in range(max(wanted, default=0), -1, -1):
+        if number in wanted:
+            wanted.update(graph.nodes[number].args)
+    return sorted(wanted)
+
+
+def stops(graph: Graph, roots: Iterable[int]) -> list[int]:
+    """The nodes that end a piece when they change."""
+    return [k for k in reachable(graph, roots) if graph.nodes[k].op in ("floor_line", "rank_line")]
+
+
+def stops_often(graph: Graph, used: Iterable[int]) -> bool:
+    """Whether pieces are likely to last about a year or less."""
+    for number in used:
+        op, _, item = graph.nodes[number]
+        if op == "floor_line":
+            return True
+        if op == "rank_line":
+            edges = graph.arrays[item]
+            if len(edges) > 8 and np.ptp(edges) < 1.5 * len(edges):
+                return True
+    return False
+
+
+def roughness(graph: Graph, roots: Iterable[int]) -> tuple[bool, float]:
+    """Whether a root may kink or jump inside a piece, and the longest step that will notice.
+
+    Error control sees any single kink. A narrow window or peak could lie between two nodes,
+    though, unless its argument is monotone, so then the step is limited. 0 means no limit.
+    """
+    rough, longest = False, np.inf
+    monotone = {graph.clock}
+    for number in reachable(graph, roots):
+        op, args, item = graph.nodes[number]
+        varying = [arg for arg in args if graph.levels[arg] == Level.STEP]
+        simple = len(varying) == 1 and varying[0] in monotone
+        if not varying:
+            continue
+        if op in ("floor", "rank") or (op == "select" and args[0] in varying):
+            rough, longest = True, min(longest, 0.125)
+        elif op in ("min", "max") and item is None:
+            rough, longest = True, longest if simple else min(longest, 0.25)
+        elif op in ("exp", "pow") and not simple:
+            longest = min(longest, 1.0)
+        if simple and op not in ("lookup", "recorded"):
+            monotone.add(number)
+    return rough, 0.0 if np.isinf(longest) else float(longest)
+
+
+def pace(graph: Graph, roots: Sequence[int]) -> int | None:
+    """A node that bounds the roots' exponents, if they are short sums of exponentials of lines.
+
+    It is doubled, since the solution holds the products of the coefficients with each other.
+    """
+    zero = graph.constant(0.0)
+    shapes = {graph.clock: (zero, 1)}  # The bound on the exponents, and the polynomial degree.
+
+    def times(a: int, b: int) -> tuple[int, int]:
+        (x, m), (y, n) = shapes.get(a, (zero, 0)), shapes.get(b, (zero, 0))
+        return graph.apply("add", x, y), m + n
+
+    def widest(*parts: tuple[int, int]) -> tuple[int, int]:
+        bounds = dict.fromkeys(bound for bound, _ in parts if bound != zero)
+        return reduce(partial(graph.apply, "max"), bounds or [zero]), max(n for _, n in parts)
+
+    for number in reachable(graph, roots):
+        op, args, _ = graph.nodes[number]
+        if graph.levels[number] != Level.STEP or number == graph.clock:
+            continue
+        if op == "exp_line":
+            shapes[number] = graph.apply("max", args[0], graph.apply("sub", zero, args[0])), 0
+        elif op == "recorded":
+            shapes[number] = zero, 0  # It follows the same coefficients.
+        elif op in ("mul", "fma"):
+            shapes[number] = widest(times(*args[:2]), *(times(arg, zero) for arg in args[2:]))
+        elif op in ("add", "sub") or (op in ("div", "select") and args[op == "div"] not in shapes):
+            shapes[number] = widest(*(times(arg, zero) for arg in args))
+        else:
+            return None
+    bound, degree = widest((zero, 0), *(times(root, zero) for root in roots))
+    return graph.apply("add", bound, bound) if degree <= 2 else None
+
+
+def lay_out(
+    graph: Graph,
+    used: Sequence[int],
+    roots: Iterable[int],
+    columns: Sequence[Key],
+    for_jumps: Container[int],
+    effort: int,
+) -> tuple[dict[str, Any], dict[int, int]]:
+    """The tape's fields, and each node's register. The nodes `for_jumps` have no other use."""
+    nodes, levels = graph.nodes, graph.levels
+    constants = [number for number in used if nodes[number].op == "const"]
+    registers = {graph.start: 0} | {number: 1 + k for k, number in enumerate(constants)}
+    column_registers = {key: 1 + len(constants) + k for k, key in enumerate(columns)}
+    scalars = 1 + len(constants) + len(columns)
+    last_use: dict[int, int] = {}
+    for number in used:
+        op, args, item = nodes[number]
+        last_use.update(dict.fromkeys(args, number))
+        if op == "column":
+            registers[number] = column_registers[item]
+        elif op == "finish":
+            registers[number] = 0
+        elif op not in _LEAVES and levels[number] != Level.STEP:
+            registers[number], scalars = scalars, scalars + 1
+    for number in (*roots, graph.clock):
+        last_use.pop(number, None)
+
+    # A step's registers are large, so each is used again once its value is dead.
+    registers[graph.clock], series, free = scalars, 1, []
+    sections: list[list[tuple[int, ...]]] = [[], [], [], [], []]
+    arrays: dict[int, int] = {}
+    first = [number for number in reachable(graph, [effort]) if nodes[number].op not in _LEAVES]
+    for number in dict.fromkeys([*first, *used]):
+        op, args, item = nodes[number]
+        if op in _LEAVES:
+            continue
+        if levels[number] == Level.STEP:
+            dead = {a for a in args if levels[a] == Level.STEP and last_use.get(a) == number}
+            free += [registers[arg] for arg in sorted(dead)]
+            if not free:
+                free.append(scalars + series)
+                series += 1
+            registers[number] = free.pop()
+        if op in ("lookup", "rank", "rank_line"):
+            item = arrays.setdefault(item, len(arrays))
+        operands = [registers[arg] for arg in args] + [0] * (3 - len(args))
+        instruction = (_CODES[op], registers[number], *operands, item if type(item) is int else 0)
+        deferred = levels[number] == Level.PIECE and number in for_jumps
+        sections[-1 if deferred else levels[number] - Level.ROW].append(instruction)
+    fields = {
+        "constants": [graph.constants[number] for number in constants],
+        "arrays": [graph.arrays[k] for k in arrays],
+        "columns": len(columns),
+        "scalars": scalars,
+        "series": series,
+        "sections": sections,
+        "for_effort": len(first),
+    }
+    return fields, registers

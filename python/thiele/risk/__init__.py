@@ -1,0 +1,39 @@
+"""Beyond the expected value: loadings, the loss distribution, simulation and sensitivities."""
+
+from thiele.risk.distortions import dual_power, power, wang
+from thiele.risk.distribution import LossDistribution, loss_distribution
+from thiele.risk.general import Estimate, GeneralContract, Histories, general_contract
+from thiele.risk.loadings import (
+    Loading,
+    LoadingWarning,
+    implied_rho,
+    loading,
+    principle,
+    proportional_hazard,
+)
+from thiele.risk.sensitivity import Sensitivities, sensitivities
+from thiele.risk.simulation import Simulation, simulate
+from thiele.risk.stress import scenarios
+
+__all__ = [
+    "Estimate",
+    "GeneralContract",
+    "Histories",
+    "Loading",
+    "LoadingWarning",
+    "LossDistribution",
+    "Sensitivities",
+    "Simulation",
+    "dual_power",
+    "general_contract",
+    "implied_rho",
+    "loading",
+    "loss_distribution",
+    "power",
+    "principle",
+    "proportional_hazard",
+    "scenarios",
+    "sensitivities",
+    "simulate",
+    "wang",
+]

@@ -1,0 +1,76 @@
+"""One policy's hazards and rewards as piecewise polynomials, for the loss distribution."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from thiele._engine.program import Effort, Program
+from thiele._engine.sampling import Slots, record
+from thiele.book import Book
+from thiele.errors import InputError
+from thiele.limits import Floats, Integers
+from thiele.risk.process import process
+from thiele.valuation.product import Product
+
+CERTAIN_HAZARD = 1e10
+"""A segment with more hazard than this is left at its very start."""
+
+
+def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
+    linear, _, states = process(plan, first)
+    single = not any(state.exits for state in states[1:])
+    if any(state.aged for state in states[single:]):
+        raise InputError(
+            "the loss distribution needs a Markov model, but this product depends on the time "
+            "spent in a state that is entered later. risk.simulate can estimate it."
+        )
+    slots = [record(linear, state) for state in states]
+    return Program(linear), slots
+
+
+class Course:
+    """A place is a segment and a point z of [-1, 1] in it. State 0 is the first."""
+
+    def __init__(self, plan: Product, book: Book, effort: Effort) -> None:
+        first = book.label("state")
+        program, self._slots = plan.kept((Course, first), lambda: _recorded(plan, first))
+        self.path = path = program.path(plan.bounded(book, effort), effort)
+        self.segments = len(path.starts)
+        powers = np.arange(1, path.slopes.shape[2] + 1)
+        areas = path.slopes * path.lengths[:, None, None] / (2 * powers)
+        at_left = -(areas * (-1.0) ** powers).sum(axis=2, keepdims=True)
+        self._areas = np.concatenate([at_left, areas], axis=2)
+        self.exits = [[target for target, _, _ in exits] for _, _, exits in self._slots]
+        self.never_moving = float(path.last[self._slots[0][1]])
+        """The loss if the first state is never left."""
+
+    def _at(self, table: Floats, slot: int, segment: Integers, z: Any) -> Floats:
+        value: Floats = np.polynomial.polynomial.polyval(
+            z, np.moveaxis(table[segment, slot], -1, 0), tensor=False
+        )
+        return value
+
+    def hazard(self, state: int, segment: Integers, z: Any, way: int | None = None) -> Floats:
+        """From the segment's start: of leaving the state, or of taking one `way` out."""
+        total, _, exits = self._slots[state]
+        return self._at(self._areas, total if way is None else exits[way][1], segment, z)
+
+    def rate(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
+        """For each unit of z."""
+        rate = self._at(self.path.slopes, self._slots[state][2][way][1], segment, z)
+        return np.maximum(rate, 0.0) * self.path.lengths[segment] / 2
+
+    def change(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
+        """What a move adds to the loss, if no other move follows either way."""
+
+        def still_to_come(at: int) -> Floats:
+            slot = self._slots[at][1]
+            paid = self.path.initial[segment, slot] + self._at(self._areas, slot, segment, z)
+            rest: Floats = self.path.last[slot] - paid
+            return rest
+
+        target, _, lump = self._slots[state][2][way]
+        change = still_to_come(target) - still_to_come(state)
+        return change if lump < 0 else change + self._at(self.path.slopes, lump, segment, z)

@@ -1,0 +1,161 @@
+"""The distribution of one policy's loss, and the risk measures on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import kronrod_rule
+from thiele.contract import Contract
+from thiele.display import Viewable
+from thiele.errors import AccuracyError
+from thiele.limits import Floats
+from thiele.model import Basis
+from thiele.risk import distortions, lattice
+from thiele.risk.arcs import Arcs, exact
+from thiele.risk.course import Course
+from thiele.valuation import pricing
+from thiele.valuation.moments import variances
+from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.product import product_of
+
+
+def loss_distribution(
+    contract: Contract,
+    basis: Basis,
+    policy: Policy,
+    *,
+    resolution: int = 512,
+    rtol: float | None = None,
+) -> LossDistribution:
+    """The distribution of the present value of benefits and expenses less premiums.
+
+    With one live state it is exact to `rtol`. Otherwise its `error` falls as 1 / `resolution`.
+    """
+    plan, cells = product_of(contract, basis), limits.whole(resolution, "resolution", 16, 2**16)
+    effort = plan.effort(rtol)
+    book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
+    course = Course(plan, book, effort.tighter(1e-3))
+    if not any(course.exits[1:]) or not course.segments:
+        return LossDistribution(*exact(course), effort.rtol, None)
+    deviation = float(np.sqrt(variances(plan, book, effort)[0]))
+    fine, coarse = (lattice.on_lattice(course, n, deviation) for n in (cells, cells // 3))
+    return LossDistribution(*fine, None, effort.rtol, lattice.distance(fine, coarse))
+
+
+class LossDistribution(Viewable):
+    """`error` estimates the mean shift of loss that would make the distribution exact.
+
+    It bounds the error of the mean, and that of an expected shortfall at p is at most
+    `error / (1 - p)`.
+    """
+
+    def __init__(
+        self, values: Floats, chances: Floats, arcs: Arcs | None, rtol: float, error: float | None
+    ) -> None:
+        order = np.argsort(values[chances > 0])
+        self._values, self._chances = values[chances > 0][order], chances[chances > 0][order]
+        self._arcs, self._rtol = arcs, rtol
+        self._bottom, self._top = (np.empty(0), np.empty(0)) if arcs is None else arcs.ends()
+        self._edges = np.unique(np.concatenate([self._values, self._bottom, self._top]))
+        self._scale = float(np.abs(self._edges).max())
+        self.mean = self._expect(lambda loss: loss)
+        self.error = rtol * self._expect(np.abs) if error is None else error
+
+    def _whole_arcs(self, weight: Callable[[Floats], Floats] | None) -> Floats:
+        if self._arcs is None:
+            return np.empty(0)
+        return self._arcs.beyond(np.arange(self._arcs.count), -np.ones(self._arcs.count), weight)
+
+    def _expect(self, function: Callable[[Floats], Floats]) -> float:
+        return float(self._chances @ function(self._values) + self._whole_arcs(function).sum())
+
+    def _above(self, x: Floats, weight: Callable[[Floats], Floats] | None = None) -> Floats:
+        """E[weight(loss); loss > x] for increasing x."""
+        total = np.zeros(len(x))
+        atoms = self._chances if weight is None else self._chances * weight(self._values)
+        for starts, amounts in ((self._values, atoms), (self._bottom, self._whole_arcs(weight))):
+            order = np.argsort(starts)
+            tails = np.append(np.cumsum(amounts[order][::-1])[::-1], 0.0)
+            total += tails[np.searchsorted(starts[order], x, "right")]
+        if self._arcs is not None:
+            first, last = np.searchsorted(x, self._bottom), np.searchsorted(x, self._top)
+            arcs = np.repeat(np.arange(self._arcs.count), last - first)
+            at = np.arange(len(arcs)) - np.repeat(np.cumsum(last - first) - last, last - first)
+            parts = self._arcs.beyond(arcs, self._arcs.solve(arcs, x[at]), weight)
+            total += np.bincount(at, parts, len(x))
+        return total
+
+    def _exceeding(self, x: Floats, weight: Callable[[Floats], Floats] | None = None) -> Floats:
+        points, back = np.unique(x, return_inverse=True)
+        return self._above(points, weight)[back.reshape(x.shape)]
+
+    def cdf(self, x: Any) -> Any:
+        """The chance that the loss is at most `x`."""
+        points = limits.array(x, "the loss")
+        # An atom that is at x to within rounding counts as reached.
+        near = np.searchsorted(self._values, points + 1e-10 * self._scale, "right")
+        reached = np.append(-np.inf, self._values)[near]
+        return limits.plain(np.clip(1 - self._exceeding(np.maximum(points, reached)), 0.0, 1.0))
+
+    def quantile(self, p: Any) -> Any:
+        """The least loss that is not exceeded with probability `p`: the value at risk."""
+        levels = distortions.probabilities(p)
+        tails = (1 - levels.ravel()) * (1 + 1e-12)
+        edges = self._edges
+        place = np.minimum(np.searchsorted(-self._above(edges), -tails), len(edges) - 1)
+        low, high = edges[np.maximum(place - 1, 0)], edges[place]
+        rows = np.arange(len(tails))
+        for _ in range(0 if self._arcs is None else 9):
+            grid = np.linspace(low, high, 33, axis=1)
+            step = np.clip((self._exceeding(grid) > tails[:, None]).sum(axis=1), 1, 32)
+            low, high = grid[rows, step - 1], grid[rows, step]
+        return limits.plain(high.reshape(levels.shape))
+
+    def expected_shortfall(self, p: Any) -> Any:
+        """The mean loss in the worst 1 - `p` of outcomes."""
+        levels, threshold = distortions.probabilities(p), np.asarray(self.quantile(p))
+        excess = self._exceeding(threshold, lambda loss: loss) - threshold * self._exceeding(threshold)
+        return limits.plain(threshold + excess / (1 - levels))
+
+    def moments(self, order: int = 2) -> Floats:
+        """The mean, then the central moments."""
+        orders = range(2, limits.whole(order, "order", 1, 8) + 1)
+        return np.array([self.mean, *map(self._central, orders)])
+
+    def _central(self, order: int) -> float:
+        return self._expect(lambda loss: (loss - self.mean) ** order)
+
+    def distorted(self, distortion: distortions.Distortion) -> float:
+        """The mean after the chance of exceeding each loss has been distorted."""
+        g, edges = distortions.checked(distortion), self._edges
+        if self._arcs is None:
+            return float(edges[0] + g(self._above(edges[:-1])) @ np.diff(edges))
+        z, kronrod, gauss = kronrod_rule()
+        low, high, total = edges[:-1], edges[1:], float(edges[0])
+        allowed = 0.1 * self._rtol * self._expect(np.abs)
+        for _ in range(60):
+            half = (high - low) / 2
+            values = g(self._exceeding(low[:, None] + half[:, None] * (z + 1))) * half[:, None]
+            errors = np.abs(values @ (kronrod - gauss))
+            rough = errors > allowed / (2 * len(errors))
+            total += float((values @ kronrod)[~rough].sum())
+            allowed -= errors[~rough].sum()
+            if not rough.any():
+                return total
+            if rough.sum() > 50_000:
+                break
+            middle = (low + half)[rough]
+            low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        raise AccuracyError(f"the distorted mean does not settle to {self._rtol:g}")
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        return [
+            ("mean", self.mean),
+            ("standard deviation", float(np.sqrt(self.moments()[1]))),
+            ("99.5% quantile", self.quantile(0.995)),
+            ("error", self.error),
+        ]

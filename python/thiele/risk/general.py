@@ -1,0 +1,129 @@
+"""Norberg's general contract, whose payments may depend on the whole past, by simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from thiele import limits
+from thiele.contract import Contract
+from thiele.errors import InputError
+from thiele.formulas.formula import FormulaLike
+from thiele.interest import Curve, discount
+from thiele.limits import Floats
+from thiele.model import Basis
+from thiele.payments import While
+from thiele.risk.simulation import Draw, Estimate, moves_frame, sample, seed_of
+from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.prior import Prior, blaming_prior, revealed
+from thiele.valuation.product import Product
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Simulated lives from issue. `moves` has `path`, `time`, `source` and `target`, in order."""
+
+    moves: pl.DataFrame
+    paths: int
+    _interest: float | Curve
+
+    def discount(self, times: Any) -> Floats:
+        """The value at issue of 1 at each time."""
+        return discount(self._interest, np.asarray(times, dtype=np.float64))
+
+    def total(self, paths: Any, amounts: Any) -> Floats:
+        """The amounts added up for each path."""
+        totals = np.bincount(np.asarray(paths, dtype=np.intp), np.asarray(amounts), self.paths)
+        return totals.astype(np.float64)
+
+
+class GeneralContract(NamedTuple):
+    """The average premium level and the solidarity measures, each with its standard error."""
+
+    premium: Estimate
+    subsidizing: Estimate
+    probabilistic: Estimate
+    variance: Estimate
+
+
+Payments = Callable[[Histories], Any]
+
+
+def general_contract(
+    benefits: Payments,
+    basis: Basis,
+    policy: Policy,
+    term: FormulaLike,
+    *,
+    premiums: Payments | None = None,
+    prior: Mapping[Any, Any] | None = None,
+    paths: int = 100_000,
+    seed: int | None = None,
+    rtol: float | None = None,
+    threads: int | None = None,
+) -> GeneralContract:
+    """A contract given by functions from `Histories` to each path's present value at issue.
+
+    `premiums` is the pattern, and by default a single premium. Lives are simulated in groups
+    that share their hidden values, and the standard errors come from leaving out each in turn.
+    """
+    import polars as pl
+
+    if not isinstance(basis, Basis) or not callable(benefits):
+        raise InputError("general_contract needs a function for the benefits, and then a th.Basis")
+    plan = Product(Contract(term, {"cover": While(None, 0)}), basis)
+    effort, start = plan.effort(rtol, threads), seed_of(seed)
+    wanted = limits.whole(paths, "paths", 1000, 10**8)
+    groups = max(int(np.sqrt(wanted)), 30)
+    size, urn = -(-wanted // groups), None if prior is None else Prior(prior)
+    book = read_policy(policy, plan.needs if urn is None else urn.check(plan))
+    book.refuse(book["elapsed"] != 0, "a general contract is valued at issue", "elapsed")
+    book = book.repeated(groups, _level=0.0)
+    draw = Draw(np.arange(float(groups)), 1.0, size, start, False, True)
+    if urn is None:
+        moves = sample(plan, book, effort, draw)[1]
+    else:
+        with blaming_prior():
+            hidden = urn.draw(np.random.default_rng(start), groups)
+            moves = sample(plan, revealed(book, plan.needs, hidden), effort, draw)[1]
+    moves[:, 2] += moves[:, 0] * size
+    frame = moves_frame(plan, moves, pl.Series(np.arange(groups))).drop("id", "life")
+    histories = Histories(frame, groups * size, basis.interest)
+
+    def values(function: Payments | None, what: str) -> Floats:
+        given = np.ones(histories.paths) if function is None else function(histories)
+        found = limits.array(given, f"the value of the {what}")
+        if found.shape != (histories.paths,):
+            raise InputError(f"the {what} need one value for each of the {histories.paths} paths")
+        return found.reshape(groups, size)
+
+    return _estimates(values(benefits, "benefits"), values(premiums, "premiums"))
+
+
+def _estimates(benefits: Floats, pattern: Floats) -> GeneralContract:
+    groups, size = benefits.shape
+    b, c = benefits.mean(axis=1), pattern.mean(axis=1)
+    if (c <= 0).any():
+        raise InputError("for some hidden values the premiums are worth nothing")
+    db, dc = benefits - b[:, None], pattern - c[:, None]
+    bb, bc, cc = ((x * y).sum(axis=1) / (size - 1) for x, y in ((db, db), (db, dc), (dc, dc)))
+    own = bb - 2 * (b / c) * bc + (b / c) ** 2 * cc
+    # The square of a group's mean overstates by the variance of that mean, which is taken off.
+    squares = [b * b - bb / size, b * c - bc / size, c * c - cc / size]
+    columns = np.array([b, c, own, bb, bc, cc, *squares])
+
+    def measures(means: Floats) -> Floats:
+        level = means[0] / means[1]
+        within, between = (x[0] - 2 * level * x[1] + level**2 * x[2] for x in (means[3:6], means[6:]))
+        return np.array([level, between, means[2], within + between])
+
+    totals = columns.sum(axis=1, keepdims=True)
+    errors = measures((totals - columns) / (groups - 1)).std(axis=1) * np.sqrt(groups - 1)
+    found = measures(totals / groups)[:, 0]
+    return GeneralContract(*map(Estimate, found.tolist(), errors.tolist()))

@@ -1,0 +1,108 @@
+"""The loss distribution on a general graph, as many small atoms.
+
+What a life would lose in all if it never moved again changes only when it moves. Time is cut into
+cells whose moves happen at their middles, and nearby atoms are merged at their centre of mass.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thiele.errors import AccuracyError
+from thiele.limits import Floats
+from thiele.risk.course import CERTAIN_HAZARD, Course
+
+_MOST_CELLS = 200_000
+_MOVES_IN_A_CELL = 3
+
+
+class Atoms(NamedTuple):
+    values: Floats
+    chances: Floats
+
+
+def _merged(parts: list[Atoms], width: float) -> Atoms:
+    values, chances = (np.concatenate(column) for column in zip(*parts, strict=True))
+    if not values.size:
+        return Atoms(values, chances)
+    bins = ((values - values.min()) / width).astype(np.intp)
+    mass, moment = np.bincount(bins, chances), np.bincount(bins, chances * values)
+    kept = mass > 1e-18
+    return Atoms(moment[kept] / mass[kept], mass[kept])
+
+
+def _cells(course: Course, resolution: int) -> tuple[dict[tuple[int, int], Floats], ...]:
+    """For each state and way out: the hazard in each cell, and the change of loss in it."""
+    live = [state for state, exits in enumerate(course.exits) if exits]
+    whole = np.array([course.hazard(state, np.arange(course.segments), 1.0) for state in live])
+    sudden = (whole > CERTAIN_HAZARD).any(axis=0)
+    lengths = course.path.lengths
+    demand = np.maximum(lengths / lengths.sum(), np.where(sudden, 0, whole.max(axis=0)) / 32)
+    counts = np.ceil(demand * resolution / 2).astype(np.int64) * 2
+    if counts.sum() > _MOST_CELLS:
+        raise AccuracyError(
+            f"the loss distribution would need {counts.sum():,} steps, since people move so "
+            "often. Give a lower resolution, or use risk.simulate."
+        )
+    segment = np.repeat(np.arange(course.segments), counts)
+    width = 2.0 / counts[segment]
+    low = (np.arange(len(segment)) - (np.cumsum(counts) - counts)[segment]) * width - 1
+    middle = np.where(sudden[segment], low, low + width / 2)
+    hazards, changes = {}, {}
+    for state in live:
+        for way in range(len(course.exits[state])):
+            start, end = (course.hazard(state, segment, z, way) for z in (low, low + width))
+            hazards[state, way] = np.maximum(end - start, 0.0)
+            changes[state, way] = course.change(state, way, segment, middle)
+    return hazards, changes
+
+
+def on_lattice(course: Course, resolution: int, deviation: float) -> Atoms:
+    hazards, changes = _cells(course, resolution)
+    largest = max(float(np.abs(change).max()) for change in changes.values())
+    width = max(largest, 8 * deviation, 1e-300) / (2 * resolution)
+    leaving = {
+        state: sum((hazards[state, way] for way in range(len(exits))), np.zeros(1))
+        for state, exits in enumerate(course.exits)
+        if exits
+    }
+    nothing = Atoms(np.empty(0), np.empty(0))
+    # Those who have never moved are an exact atom, which is kept apart as the state -1.
+    present = {-1: Atoms(np.array([course.never_moving]), np.ones(1))}
+    finished = [nothing]
+    for cell in range(len(leaving[0])):
+        stayed: dict[int, list[Atoms]] = {}
+        moving = list(present.items())
+        for move in range(_MOVES_IN_A_CELL + 1):
+            arrived = []
+            for key, (values, chances) in moving:
+                state = max(key, 0)
+                hazard = leaving[state][cell]
+                # After k moves, 1/(k + 1) of the cell is left on average.
+                left = -np.expm1(-hazard / (move + 1)) if move < _MOVES_IN_A_CELL else 0.0
+                stayed.setdefault(key, []).append(Atoms(values, chances * (1 - left)))
+                if left * chances.sum() < 1e-18:
+                    continue
+                for way, target in enumerate(course.exits[state]):
+                    share = left * hazards[state, way][cell] / hazard
+                    atoms = Atoms(values + changes[state, way][cell], chances * share)
+                    arrived.append((target, atoms))
+            finished += [atoms for target, atoms in arrived if target not in leaving]
+            targets = dict.fromkeys(target for target, _ in arrived if target in leaving)
+            moving = [(t, _merged([a for to, a in arrived if to == t], width)) for t in targets]
+        present = {key: _merged(parts, width) for key, parts in stayed.items()}
+        if len(finished) > 32:
+            finished = [_merged(finished, width / 4)]
+    never = present.pop(-1)
+    rest = _merged([*finished, *present.values()], width / 4)
+    return Atoms(*(np.concatenate(pair) for pair in zip(never, rest, strict=True)))
+
+
+def distance(a: Atoms, b: Atoms) -> float:
+    """The mean shift of loss that turns one distribution into the other (Wasserstein's)."""
+    values = np.concatenate([a.values, b.values])
+    order = np.argsort(values)
+    gaps = np.cumsum(np.concatenate([a.chances, -b.chances])[order])[:-1]
+    return float(np.abs(gaps) @ np.diff(values[order]))

@@ -1,0 +1,193 @@
+"""Implicit loadings in life insurance ratemaking, and the explicit principles beside them."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.contract import Contract
+from thiele.errors import InputError, check_choice
+from thiele.formulas.formula import FormulaLike, as_formula
+from thiele.formulas.functions import col, steps, time
+from thiele.limits import SAME_DATE, Floats
+from thiele.model import Basis, Model, Transition
+from thiele.risk.distortions import positive
+from thiele.valuation import integrals, pricing
+from thiele.valuation.moments import variances
+from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.portfolio import with_level
+from thiele.valuation.product import Product, product_of
+
+_FACTOR = "proportional hazard"
+
+
+class LoadingWarning(UserWarning):
+    """A loading that lowers the premium."""
+
+
+class Loading(NamedTuple):
+    """Premium levels. A contract without premiums is bought with a single one."""
+
+    net: float
+    loaded: float
+    loading: float
+    """The loaded premium less the net premium."""
+
+
+def proportional_hazard(basis: Basis, rho: float, target: Transition | str = "dead") -> Basis:
+    """The basis with the rates into `target` divided by `rho`."""
+    if not isinstance(basis, Basis):
+        raise InputError(f"proportional_hazard needs a th.Basis, not {type(basis).__name__}")
+    return basis.stressed({target: 1 / positive(rho, "rho")})
+
+
+def _pricing(
+    contract: Contract, basis: Basis, policy: Policy, rtol: float | None
+) -> tuple[Product, Book, Effort]:
+    plan = with_level(product_of(contract, basis), "a loading")
+    return plan.on_premium_basis(), read_policy(policy, plan.needs), plan.effort(rtol)
+
+
+def _levels(contract: Contract, basis: Basis, book: Book, effort: Effort) -> Floats:
+    cost, income = pricing.equivalence(product_of(contract, basis).with_premium(), book, effort)
+    return cost / income
+
+
+def loading(
+    contract: Contract,
+    basis: Basis,
+    policy: Policy,
+    rho: float,
+    target: Transition | str = "dead",
+    *,
+    rtol: float | None = None,
+) -> Loading:
+    """The net premium and the premium under `proportional_hazard`. It warns if that is lower."""
+    plan, book, effort = _pricing(contract, basis, policy, rtol)
+    bases = plan.basis, proportional_hazard(plan.basis, rho, target)
+    net, loaded = (float(_levels(contract, each, book, effort)[0]) for each in bases)
+    if loaded < net - 10 * effort.rtol * abs(net):
+        warnings.warn(
+            f"rho={rho:g} lowers this contract's premium from {net:.6g} to {loaded:.6g}. "
+            f"A loading needs a rho {'below' if rho > 1 else 'above'} 1.",
+            LoadingWarning,
+            stacklevel=2,
+        )
+    return Loading(net, loaded, loaded - net)
+
+
+def _with_margin(
+    plan: Product, book: Book, effort: Effort, keys: list[Transition], margin: float
+) -> Model:
+    """The model with each year of age's q, for each of the transitions, times 1 + margin."""
+    plan.refuse_duration("a margin on q")
+    model, issued = plan.basis.model, book.at_issue()
+    end, age = float(plan.ends(plan.bounded(issued, effort), effort)[0]), float(book["issue_age"])
+    if plan.schedule.for_life and margin < 0:
+        end += 25.0  # Lower mortality lets lives outlast the horizon.
+    birthdays = np.arange(np.floor(age + SAME_DATE) + 1, age + end - SAME_DATE) - age
+    starts, ends = np.append(0.0, birthdays), np.append(birthdays, end)
+    rates = [model.transitions[key] for key in keys]
+    hazards = integrals.integrals(rates, issued.repeated(len(starts)), effort, starts, ends)
+    forces = np.maximum(hazards / (ends - starts), 1e-300)
+    q = np.minimum(-np.expm1(-forces) * (1 + margin), 1.0)
+    with np.errstate(divide="ignore"):
+        factors = np.minimum(-np.log1p(-q), 1e15) / forces
+    # A table's closing q = 1 stays as it is.
+    factors[forces > 1e5] = 1.0
+    return model.scaled({key: steps(time, starts, f) for key, f in zip(keys, factors, strict=True)})
+
+
+def implied_rho(
+    contract: Contract,
+    basis: Basis,
+    policy: Policy,
+    *,
+    premium: float | None = None,
+    margin: float | None = None,
+    prudent: Basis | FormulaLike | None = None,
+    target: Transition | str = "dead",
+    rtol: float | None = None,
+) -> float:
+    """The ρ nearest to 1 that gives the same premium level as one of three things.
+
+    Those are a `premium` itself, a relative `margin` on each yearly q into `target`, or a
+    `prudent` basis or table for those rates.
+    """
+    from scipy.optimize import brentq
+
+    if sum(given is not None for given in (premium, margin, prudent)) != 1:
+        raise InputError("implied_rho needs exactly one of premium, margin and prudent")
+    plan, book, effort = _pricing(contract, basis, policy, rtol)
+    model, interest = plan.basis.model, plan.basis.interest
+    keys = model._matching(target)
+    if margin is not None:
+        changed = _with_margin(plan, book, effort, keys, limits.number(margin, "margin", -0.99))
+        prudent = Basis(changed, interest)
+    elif prudent is not None and not isinstance(prudent, Basis):
+        table = as_formula(prudent, "prudent")
+        prudent = Basis(Model({**model.transitions, **dict.fromkeys(keys, table)}), interest)
+    if prudent is None:
+        wanted = limits.number(premium, "premium")
+    else:
+        theirs = read_policy(policy, product_of(contract, prudent).needs)
+        wanted = float(_levels(contract, prudent, theirs, effort)[0])
+    loaded = Basis(model.scaled({target: col(_FACTOR)}), interest)
+
+    def excess(log_rho: float) -> float:
+        trial = book.having(**{_FACTOR: float(np.exp(-log_rho))})
+        return float(_levels(contract, loaded, trial, effort)[0]) - wanted
+
+    inner = dict.fromkeys((-1, 1), (0.0, excess(0.0)))
+    for distance in np.geomspace(0.02, np.log(1e4), 18):
+        for side, (before, value) in list(inner.items()):
+            try:
+                inner[side] = side * distance, excess(side * distance)
+            except InputError:
+                del inner[side]  # So far out, lives outlast the table or never pay a premium.
+                continue
+            if value * inner[side][1] <= 0:
+                return float(np.exp(brentq(excess, before, side * distance, xtol=1e-13)))
+    raise InputError(f"no rho from 1e-4 to 1e4 gives a premium of {wanted:.6g}")
+
+
+def principle(
+    contract: Contract,
+    basis: Basis,
+    policy: Policy,
+    kind: Literal["expected value", "variance", "standard deviation"],
+    weight: float,
+    *,
+    rtol: float | None = None,
+) -> Loading:
+    """The premium under a classical principle, none of which is coherent.
+
+    The expected value is raised by the fraction `weight`. Otherwise the level is that at which
+    the expected profit is `weight` times the loss's variance or standard deviation.
+    """
+    check_choice("principle", kind, ("expected value", "variance", "standard deviation"))
+    plan, book, effort = _pricing(contract, basis, policy, rtol)
+    w = limits.number(weight, "weight", 0)
+    cost, income = (float(x[0]) for x in pricing.equivalence(plan, book, effort))
+    net = cost / income
+    if kind == "expected value" or w == 0:
+        return Loading(net, net * (1 + w), net * w)
+    # The variance at the level net + x is a + b·x + c·x².
+    step = abs(net) or 1.0
+    weights = {"_fixed": np.array([1.0, 1.0, 0.0]), "_level": np.array([net, net + step, 1.0])}
+    a, stepped, c = variances(plan, book.at_issue().repeated(3, **weights), effort)
+    b = (stepped - a - c * step**2) / step
+    if kind == "variance":
+        square, linear, constant = w * c, w * b - income, w * a
+    else:
+        square, linear, constant = w * w * c - income**2, w * w * b, w * w * a
+    root = linear**2 - 4 * square * constant
+    if constant > 0 and (root < 0 or np.sqrt(root) <= linear):
+        raise InputError(f"no premium meets the {kind} principle with a weight as large as {w:g}")
+    extra = float(2 * constant / (np.sqrt(root) - linear)) if constant > 0 else 0.0
+    return Loading(net, net + extra, extra)

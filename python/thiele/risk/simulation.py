@@ -1,0 +1,208 @@
+"""Exact life histories, and the portfolio's loss on each path."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import Effort
+from thiele._engine.sampling import Sampler
+from thiele.book import Book, Numbers
+from thiele.contract import Contract
+from thiele.display import Viewable
+from thiele.errors import InputError
+from thiele.io.options import FileOptions
+from thiele.limits import Floats, Integers
+from thiele.model import Basis
+from thiele.risk.distortions import probabilities
+from thiele.risk.process import process
+from thiele.valuation import batches, pricing
+from thiele.valuation.prior import Hidden, Prior, blaming_prior, revealed, size_of
+from thiele.valuation.product import Product, product_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_ROWS_AT_ONCE = 2**17
+_MOST_PATHS = 10**9
+
+
+class Estimate(NamedTuple):
+    """A simulated figure with its standard error."""
+
+    value: float
+    standard_error: float
+
+
+class Simulation(Viewable):
+    """`losses` has the portfolio's discounted loss on each path.
+
+    `histories`, if asked for, has one row for each move.
+    """
+
+    def __init__(self, losses: Floats, histories: Any, seed: int) -> None:
+        self.losses, self.histories, self.seed = losses, histories, seed
+        self.mean, self.standard_error = mean_of(losses)
+
+    def value_at_risk(self, p: float) -> Estimate:
+        """The quantile of the loss. Its error comes from the order statistics around it."""
+        level = float(probabilities(limits.number(p, "the probability")))
+        reach = 2 * np.sqrt(level * (1 - level) / len(self.losses))
+        around = np.clip([level - reach, level, level + reach], 0, 1)
+        low, value, high = np.quantile(self.losses, around, method="inverted_cdf")
+        return Estimate(float(value), float(high - low) / 4)
+
+    def expected_shortfall(self, p: float) -> Estimate:
+        """The mean loss in the worst 1 - `p` of the paths."""
+        threshold = self.value_at_risk(p).value
+        return mean_of(threshold + np.maximum(self.losses - threshold, 0.0) / (1 - p))
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        figures = [("mean", self.mean), ("standard error", self.standard_error)]
+        return [("paths", len(self.losses)), ("seed", self.seed), *figures]
+
+
+def mean_of(values: Floats) -> Estimate:
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.inf
+    return Estimate(float(values.mean()), float(error))
+
+
+def seed_of(seed: int | None) -> int:
+    if seed is None:
+        return int(np.random.default_rng().integers(2**53))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
+        raise InputError(f"seed must be a whole number from 0 to 2**64 - 1, not {seed!r}")
+    return int(seed)
+
+
+class Draw(NamedTuple):
+    """What to simulate. `keys` seed each row's random numbers."""
+
+    keys: Floats
+    copies: Numbers
+    paths: int
+    seed: int
+    by_row: bool
+    events: bool
+
+
+def _sampler(plan: Product, first: str) -> tuple[Sampler, Floats]:
+    frame, names, states = process(plan, first)
+    numbers = np.array([plan.basis.model.states.index(name) for name in names], dtype=np.float64)
+    return Sampler(frame, states), numbers
+
+
+def sample(plan: Product, book: Book, effort: Effort, draw: Draw) -> tuple[Floats, Floats]:
+    """The losses, and the moves as rows of policy, life, path, time, origin and destination."""
+    losses = np.zeros((book.size, draw.paths) if draw.by_row else draw.paths)
+    moves = [np.empty((0, 6))]
+    for state, index, part in book.by_state() if book.size else ():
+        rows = np.arange(book.size) if index is None else index
+        sampler, numbers = plan.kept((_sampler, state), partial(_sampler, plan, state))
+        own = draw._replace(keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows])
+        # Histories go on until everyone has died, however little is then left to pay.
+        part = plan.bounded(part, effort, discounted=not draw.events)
+        rewards, events = sampler.run(part, effort, **own._asdict())
+        losses[rows if draw.by_row else slice(None)] += rewards
+        events[:, 0] = rows[events[:, 0].astype(np.intp)]
+        events[:, 4:] = numbers[events[:, 4:].astype(np.intp)]
+        moves.append(events)
+    return losses, np.concatenate(moves)
+
+
+def moves_frame(plan: Product, moves: Floats, ids: pl.Series) -> pl.DataFrame:
+    import polars as pl
+
+    moves = moves[np.lexsort((moves[:, 1], moves[:, 0], moves[:, 2]))]
+    row, life, path, origin, target = moves[:, [0, 1, 2, 4, 5]].astype(np.int64).T
+    states = pl.Series(plan.basis.model.states)
+    columns = {"path": path, "id": ids.gather(row), "life": life, "time": moves[:, 3]}
+    return pl.DataFrame({**columns, "source": states.gather(origin), "target": states.gather(target)})
+
+
+def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -> Book:
+    """The book at its given premiums, or else at those that equivalence over the prior gives."""
+    level = np.array(book.array("premium")) if plan.pattern else np.zeros(book.size)
+    missing = np.flatnonzero(np.isnan(level))
+    for first in range(0, len(missing), 64):
+        index = missing[first : first + 64]
+
+        def parts(hidden: Hidden, index: Integers = index) -> Floats:
+            tiled = {name: np.tile(values, len(index)) for name, values in hidden.items()}
+            lives = revealed(book.take(index).repeated(size_of(hidden)), plan.needs, tiled)
+            found = pricing.at_issue(plan, lives, effort.tighter(0.1))
+            return found.reshape(3 * len(index), -1)
+
+        cost, income, solvable = prior.integrate(parts, effort.rtol, 1e-13).means.reshape(3, -1)
+        book.take(index).refuse(solvable < 0, pricing.UNSOLVABLE)
+        level[index] = cost / income
+    return book.having(_level=level)
+
+
+def _with_prior(
+    plan: Product, book: Book, effort: Effort, draw: Draw, prior: Prior, shared: bool
+) -> Iterator[tuple[Floats, Floats]]:
+    """Each life on each path has hidden values of its own, and so is a row of its own."""
+    ends = np.cumsum(book.array("count")).astype(np.int64)
+    common = prior.draw(np.random.default_rng([draw.seed, 0]), draw.paths) if shared else {}
+    total = int(ends[-1]) * draw.paths if book.size else 0
+    for first in range(0, total, _ROWS_AT_ONCE):
+        keys = np.arange(first, min(first + _ROWS_AT_ONCE, total))
+        life, path = np.divmod(keys, draw.paths)
+        rows = np.searchsorted(ends, life, "right")
+        hidden = {name: values[path] for name, values in common.items()}
+        hidden = hidden or prior.draw(np.random.default_rng([draw.seed, 1, first]), len(keys))
+        own = draw._replace(keys=keys.astype(np.float64), copies=1.0, paths=1, by_row=True)
+        losses, moves = sample(plan, revealed(book.take(rows), plan.needs, hidden), effort, own)
+        at = moves[:, 0].astype(np.intp)
+        moves[:, :3] = np.array([rows, life - np.append(0, ends)[rows], path]).T[at]
+        yield np.bincount(path, losses[:, 0], draw.paths), moves
+
+
+def simulate(
+    contract: Contract,
+    basis: Basis,
+    policies: Any,
+    paths: int = 10_000,
+    seed: int | None = None,
+    *,
+    histories: bool = False,
+    prior: Mapping[Any, Any] | None = None,
+    shared: bool = False,
+    options: FileOptions | None = None,
+    rtol: float | None = None,
+    threads: int | None = None,
+) -> Simulation:
+    """Simulates every life of the portfolio on each path, exactly and without a time grid.
+
+    A `count` is that many independent lives. Hidden columns are drawn from the `prior` for each
+    life, or once a path if `shared`. A seed gives the same results for any number of threads.
+    """
+    plan, urn = product_of(contract, basis), None if prior is None else Prior(prior)
+    effort, count = plan.effort(rtol, threads), limits.whole(paths, "paths", 1, _MOST_PATHS)
+    if urn is not None and plan.natural:
+        raise InputError("natural premiums cannot be simulated with a prior, which would reveal it")
+    chunk = batches.whole(policies, plan.needs if urn is None else urn.check(plan), options)
+    start = seed_of(seed)
+
+    def work(book: Book) -> tuple[Floats, Floats]:
+        lives = book.array("count")
+        book.refuse((lives < 0) | (lives % 1 != 0), "{:g} is not a whole number of lives", "count")
+        draw = Draw(np.arange(float(book.size)), lives, count, start, False, histories)
+        if urn is None:
+            return sample(plan, pricing.priced(plan, book, effort), effort, draw)
+        losses, moves = np.zeros(count), [np.empty((0, 6))]
+        with blaming_prior():
+            book = _averagely_priced(plan, book, effort, urn)
+            for part, events in _with_prior(plan, book, effort, draw, urn, shared):
+                losses += part
+                moves.append(events)
+        return losses, np.concatenate(moves)
+
+    chunk, (losses, moves) = chunk.attempt(work)
+    frame = batches.like(policies, moves_frame(plan, moves, chunk.ids())) if histories else None
+    return Simulation(losses, frame, start)

@@ -1,0 +1,64 @@
+"""Natural premiums for lives that cannot be told apart: each period's mean cost in each state."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from thiele._engine.linear import Jump, Linear, Phase, Term
+from thiele.book import Book
+from thiele.contract import NATURAL
+from thiele.formulas.functions import steps, time
+from thiele.limits import SAME_DATE, Floats
+from thiele.payments import While
+from thiele.solidarity.population import Population
+from thiele.valuation import equations, natural
+from thiele.valuation.chain import Chain
+from thiele.valuation.product import Product
+from thiele.valuation.schedule import Stream
+
+AVERAGE = "average premium"
+
+
+def _charged(plan: Product, first: str) -> Linear:
+    """Observes each state's discounted probability, then its running value of premiums."""
+    chain = plan.chain(first)
+    streams, prelude, _ = plan.streams(chain)
+    linear = equations.frame(plan.schedule, chain, streams)
+    linear.prelude = prelude
+    p = chain.probabilities(linear)
+    sums = {state: linear.sum() for state in p}
+    linear.observed = [*p.values(), *sums.values()]
+    for dates, due in equations.by_dates(s for s in streams if s.name == NATURAL).items():
+        terms = [Term(sums[s.state], p[s.state], s.amount) for s in due]
+        linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
+    return linear
+
+
+def average_natural(population: Population, frequency: int | None) -> tuple[list[Stream], float]:
+    """The premiums as a pattern, and their first yearly rate."""
+    plan, first = population.plan, population.first
+    states = plan.chain(first).states
+    if frequency is None:
+        chain = Chain(population.marginal, plan.basis.interest, [first], states)
+        streams = natural.continuous(chain, chain.own(plan.costs))
+        opening = [s.amount for s in streams if s.state == first and s.dates is None]
+        rate = sum(amount(**population.book.row(0), time=0.0) for amount in opening)
+        return [replace(stream, name=AVERAGE) for stream in streams], rate
+    dates = np.arange(np.ceil((population.end - SAME_DATE) * frequency) + 1) / frequency
+
+    def flows(lives: Book) -> Floats:
+        program = plan.program(_charged, first)
+        seen = program.observe(lives.having(_level=0.0, _horizon=population.end), population.effort, dates)
+        p, paid = np.split(seen, 2, axis=2)
+        return np.stack([p[:, :-1], np.diff(paid, axis=1)], axis=1).reshape(lives.size, -1).T
+
+    present, paid = population.average(flows, 1e-13).means.reshape(2, len(dates) - 1, len(states))
+    rates = frequency * paid / np.where(present > 1e-14, present, np.inf)
+    payments = (
+        While(state, steps(time, dates[:-1], rates[:, k]), frequency=frequency, end=dates[-1])
+        for k, state in enumerate(states)
+    )
+    streams = [s for p in payments for s in plan.schedule.streams_of(AVERAGE, "premiums", p)]
+    return streams, float(rates[0, states.index(first)]) if first in states else 0.0

@@ -1,0 +1,199 @@
+"""Observed heterogeneity: what one tariff moves between the policies of a real portfolio."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import Effort
+from thiele.contract import Contract
+from thiele.display import Viewable
+from thiele.errors import InputError
+from thiele.io.options import FileOptions
+from thiele.limits import Floats, Integers
+from thiele.model import Basis
+from thiele.solidarity.variance import VarianceParts, gap_parts
+from thiele.valuation import batches, pricing
+from thiele.valuation.batches import Chunk
+from thiele.valuation.moments import variances
+from thiele.valuation.portfolio import column_names, with_level
+from thiele.valuation.product import Product, product_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Factors: TypeAlias = str | Iterable[str] | Mapping[str, Sequence[float] | None]
+"""Column names, or a mapping from names to None or to the lower edges of bands."""
+
+_RESULTS = ("id", "count", "own_premium", "premium", "transfer", "mean_transfer", "subsidizing")
+
+
+class _Portfolio(NamedTuple):
+    """Policies valued at issue: each one's cost, and its income from a premium level of 1."""
+
+    plan: Product
+    effort: Effort
+    source: Any
+    options: FileOptions | None
+    chunk: Chunk
+    cost: Floats
+    income: Floats
+
+    def grouped(self, factors: Factors) -> tuple[pl.DataFrame, Integers]:
+        """The distinct cells in order, and each policy's cell."""
+        import polars as pl
+
+        bands, frame = _bands(factors), self.chunk.frame
+        if not set(bands) <= set(frame.columns):
+            frame = batches.whole(self.source, self.plan.needs.keeping(bands), self.options).frame
+            if frame.height != len(self.cost):
+                raise InputError("the policies have changed since they were valued")
+        cell, first = np.zeros(frame.height, dtype=np.int64), np.zeros(1, dtype=np.int64)
+        columns = [self._banded(frame[name], edges) for name, edges in bands.items()]
+        for column in columns:
+            codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+            _, first, cell = np.unique(
+                cell * (codes.max() + 1) + codes, return_index=True, return_inverse=True
+            )
+        return pl.DataFrame([column.gather(first) for column in columns]), cell
+
+    def _banded(self, column: pl.Series, edges: Floats | None) -> pl.Series:
+        import polars as pl
+
+        if edges is None:
+            return column
+        values = column.cast(pl.Float64, strict=False).to_numpy()
+        outside = f"the value is not a number in the bands, which begin at {edges[0]:g}"
+        self.chunk.book.refuse(~(values >= edges[0]), outside, column.name)
+        return pl.Series(column.name, edges[np.searchsorted(edges, values, "right") - 1])
+
+
+def _bands(factors: Factors) -> dict[str, Floats | None]:
+    given = factors if isinstance(factors, Mapping) else {}
+    names = column_names(factors if isinstance(factors, str) else list(factors), "rating factors")
+    for name in set(names) & set(_RESULTS):
+        raise InputError(f'"{name}" is a result column, so it cannot be a rating factor')
+    return {
+        name: None if given.get(name) is None else limits.increasing(given[name], f"the bands of {name}")
+        for name in names
+    }
+
+
+def cross_subsidy(
+    contract: Contract,
+    basis: Basis,
+    policies: Any,
+    tariff: Factors = (),
+    *,
+    options: FileOptions | None = None,
+    rtol: float | None = None,
+    threads: int | None = None,
+) -> CrossSubsidy:
+    """What policies pay each other at issue when the premium may depend only on `tariff`.
+
+    Policies in a cell share the premium level, so a pattern proportional to the cover makes the
+    level a rate. A contract without premiums is bought with a single premium.
+    """
+    plan = with_level(product_of(contract, basis), "cross_subsidy")
+    effort, pricing_plan = plan.effort(rtol, threads), plan.on_premium_basis()
+    chunk = batches.whole(policies, plan.needs.keeping(_bands(tariff)), options)
+    chunk, (cost, income) = chunk.attempt(lambda book: pricing.equivalence(plan, book, effort))
+    if not chunk.book.array("count").sum() > 0:
+        raise InputError("there are no policies to compare")
+    portfolio = _Portfolio(pricing_plan, effort, policies, options, chunk, cost, income)
+    return CrossSubsidy(portfolio, tariff)
+
+
+class CrossSubsidy(Viewable):
+    """Transfers are present values at issue, positive for a policy that pays more than it costs.
+
+    The measures are means over the policies, weighted by `count`.
+    """
+
+    def __init__(self, portfolio: _Portfolio, tariff: Factors) -> None:
+        self._portfolio = portfolio
+        self._count = portfolio.chunk.book.array("count")
+        self._keys, self._cell = portfolio.grouped(tariff)
+        # A cell of policies that count for nothing still needs a premium.
+        counted = np.bincount(self._cell, self._count)[self._cell] > 0
+        weight = np.where(counted, self._count, 1.0)
+        cost, income = (np.bincount(self._cell, weight * x) for x in portfolio[-2:])
+        self._levels = cost / income
+        self._own, self._common = portfolio.cost / portfolio.income, self._levels[self._cell]
+        self._transfers = (self._common - self._own) * portfolio.income
+        self.subsidizing = self._mean(self._transfers**2)
+        self.redistributed = float(np.sum(self._count * np.maximum(self._transfers, 0.0)))
+        """The total that goes from those who pay too much to those who pay too little."""
+
+    def _mean(self, values: Floats) -> float:
+        return float(np.average(values, weights=self._count))
+
+    def _summary(self, keys: pl.DataFrame, cell: Integers, **more: Floats) -> Any:
+        import polars as pl
+
+        count, total, squares = (np.bincount(cell, self._count * self._transfers**k) for k in range(3))
+        some = np.where(count > 0, count, np.inf)
+        figures = {"transfer": total, "mean_transfer": total / some, "subsidizing": squares / some}
+        frame = pl.DataFrame({**keys.to_dict(), "count": count, **more, **figures})
+        return batches.like(self._portfolio.source, frame)
+
+    @cached_property
+    def cells(self) -> Any:
+        """Each cell of the tariff, with its common premium. A band is named by its lower edge."""
+        return self._summary(self._keys, self._cell, premium=self._levels)
+
+    @cached_property
+    def policies(self) -> Any:
+        """Each policy's cell, own premium, common premium and transfer."""
+        return batches.like(self._portfolio.source, self._policies(), same_rows=True)
+
+    def _policies(self) -> pl.DataFrame:
+        import polars as pl
+
+        keys = {column.name: column.gather(self._cell) for column in self._keys}
+        figures = {"own_premium": self._own, "premium": self._common, "transfer": self._transfers}
+        return pl.DataFrame({"id": self._portfolio.chunk.ids(), **keys, **figures})
+
+    def by(self, groups: Factors) -> Any:
+        """The total and mean transfer of each group, by any columns or bands of them."""
+        return self._summary(*self._portfolio.grouped(groups))
+
+    def with_tariff(self, tariff: Factors) -> CrossSubsidy:
+        """The same policies under another tariff, without valuing them again."""
+        return CrossSubsidy(self._portfolio, tariff)
+
+    def _mean_variance(self, level: Floats) -> float:
+        plan, effort, _, _, chunk, _, _ = self._portfolio
+        return self._mean(variances(plan, chunk.book.at_issue().having(_level=level), effort))
+
+    @cached_property
+    def probabilistic(self) -> float:
+        """The mean variance of the loss, if each policy paid its own premium."""
+        return self._mean_variance(self._own)
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of the loss on a policy picked at random, under the tariff."""
+        return self._mean_variance(self._common) + self.subsidizing
+
+    @cached_property
+    def variance_parts(self) -> VarianceParts:
+        """The four parts of `variance`."""
+        plan, effort, _, _, chunk, _, _ = self._portfolio
+        losses = ({"_fixed": 1.0, "_level": level} for level in (self._own, self._common))
+        gap, covariance = gap_parts(plan, chunk.book.at_issue(), effort, *losses)
+        return VarianceParts(
+            self.probabilistic, self.subsidizing, self._mean(gap), self._mean(covariance)
+        )
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        return [
+            ("tariff", ", ".join(self._keys.columns) or "one premium for all"),
+            ("cells", len(self._levels)),
+            ("subsidizing", self.subsidizing),
+            ("redistributed", self.redistributed),
+        ]

@@ -1,0 +1,84 @@
+"""Subsidizing solidarity for parts of the term: (2.56), (2.82) and (2.84).
+
+The expected parameter effect of a period is the integral of the marginal amount at risk times the
+excess of a life's own rate over the marginal rate, while it is in the rate's state.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from thiele._engine.program import Program
+from thiele.book import Book
+from thiele.formulas.functions import total
+from thiele.limits import SAME_DATE, Floats
+from thiele.model import Basis
+from thiele.solidarity.population import Population
+from thiele.valuation import equations
+from thiele.valuation.chain import closure
+from thiele.valuation.product import Product
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class Periods:
+    def __init__(self, population: Population, plan: Product, level: float, scale: float) -> None:
+        """`plan` charges the average premium at `level`. Transfers are of the order of `scale`."""
+        self._population, self._level, self._floor = population, level, (1e-11 * scale) ** 2
+        basis, first = plan.basis, population.first
+        marginal = Product(plan.contract, Basis(population.marginal, basis.interest), plan.added)
+        net, chain = marginal.net(first, reserves=True), plan.chain(first)
+        linear = equations.frame(plan.schedule, chain, [])
+        linear.prelude = net.prelude
+        p, at_risk = chain.probabilities(linear), net.at_risk()
+        self.states = [state for state in chain.states if chain.exits[state]]
+        effects = [linear.sum(1e3 * net.size) for _ in self.states]
+        for state, effect in zip(self.states, effects, strict=True):
+            excess = (
+                at_risk[state, target] * (rate - net.chain.exits[state][target])
+                for target, rate in chain.exits[state].items()
+            )
+            linear.flow(effect, p[state], total(excess))
+        linear.observed = [*effects, *(p[state] for state in self.states)]
+        self._program = Program(linear)
+        back = [(target, origin) for origin, target, _ in chain.moves()]
+        self._leads_to = np.array([[a in closure([b], back) for b in self.states] for a in self.states])
+
+    def _observe(self, lives: Book, edges: Floats) -> tuple[Floats, Floats]:
+        """The effects, and the discounted probabilities at each period's start: [life][period][state]."""
+        book = lives.having(_level=self._level, _horizon=self._population.end)
+        effects, p = np.split(self._program.observe(book, self._population.effort, edges), 2, axis=2)
+        return np.diff(effects, axis=1), p[:, :-1]
+
+    def over(self, start: float, end: float) -> float:
+        def squared(lives: Book) -> Floats:
+            effect: Floats = self._observe(lives, np.array([start, end]))[0].sum(axis=(1, 2))
+            return effect**2
+
+        return float(self._population.average(squared, self._floor).means[0])
+
+    def by_year(self, by_state: bool) -> pl.DataFrame:
+        import polars as pl
+
+        years = int(np.ceil(self._population.end - SAME_DATE))
+        width = len(self.states) if by_state else 1
+
+        def measures(lives: Book) -> Floats:
+            effects, p = self._observe(lives, np.arange(years + 1.0))
+            if by_state:
+                p = p @ self._leads_to
+            else:
+                effects, p = effects.sum(axis=2, keepdims=True), p.sum(axis=2, keepdims=True)
+            given = effects**2 / np.where(p > 1e-11, p, np.inf)
+            return np.stack([effects**2, given, p], axis=1).reshape(lives.size, -1).T
+
+        floor = np.repeat([self._floor, 1e7 * self._floor, 1e-13], years * width)
+        at_issue, given, present = self._population.average(measures, floor).means.reshape(3, -1)
+        columns: dict[str, object] = {"year": np.repeat(np.arange(years), width)}
+        if by_state:
+            columns["state"] = self.states * years
+        columns |= {"at_issue": at_issue, "at_year_start": given / np.maximum(present, 1e-300)}
+        return pl.DataFrame(columns).filter(present > 1e-8)

@@ -1,0 +1,147 @@
+"""The part of a model that matters to a question, and Kolmogorov's forward equations on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from thiele._engine.linear import START, Linear, Subject, Variable
+from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses
+from thiele.formulas.functions import absolute, col, exp, product, time, total
+from thiele.interest import Curve, accumulated, force_of
+from thiele.model import Model, arrow
+from thiele.valuation.schedule import Stream, period_end
+
+
+def closure(seeds: Iterable[str], links: Iterable[tuple[str, str]]) -> set[str]:
+    """The seeds, and every state that the links lead to from them."""
+    onward: dict[str, list[str]] = {}
+    for origin, target in links:
+        onward.setdefault(origin, []).append(target)
+    found, pending = set(), list(seeds)
+    while pending:
+        state = pending.pop()
+        if state not in found:
+            found.add(state)
+            pending += onward.get(state, ())
+    return found
+
+
+class Chain:
+    """The states that can be reached from `first` and can lead to one that is `wanted`.
+
+    The others never enter the equations, so an absorbing state costs nothing, and a rate that a
+    policy cannot meet is never evaluated.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        interest: float | Curve,
+        first: Sequence[str],
+        wanted: Iterable[str] | None = None,
+    ) -> None:
+        self.model, self.interest, self.first = model, interest, first[0]
+        self.force = force_of(interest)
+        kept = closure(first, model.transitions)
+        if wanted is not None:
+            kept &= closure(wanted, ((b, a) for a, b in model.transitions))
+        self.states = [state for state in model.states if state in kept]
+        self.exits: dict[str, dict[str, Formula]] = {state: {} for state in self.states}
+        for (origin, target), rate in model.transitions.items():
+            if origin in kept:
+                self.exits[origin][target] = rate
+        self.leaving = {state: total(exits.values()) for state, exits in self.exits.items()}
+        self.aged = any(uses(rate, "duration") for rate in self.leaving.values())
+
+    def moves(self) -> list[tuple[str, str, Formula]]:
+        return [(a, b, rate) for a, exits in self.exits.items() for b, rate in exits.items()]
+
+    def own(self, streams: Iterable[Stream]) -> list[Stream]:
+        """The streams that can be paid on this chain."""
+        return [
+            stream
+            for stream in streams
+            if stream.state in self.exits
+            and (stream.target is None or stream.target in self.exits[stream.state])
+        ]
+
+    def subjects(self, streams: Iterable[Stream] = ()) -> list[Subject]:
+        """What to check, and to blame if the equations turn out undefined."""
+        return [
+            *(Subject(f"the rate of {arrow((a, b))}", r, True, a) for a, b, r in self.moves()),
+            Subject("discounting", self.force),
+            *(Subject(f'the amount of "{s.name}"', _known(s.amount), cell=s.state) for s in streams),
+            *(
+                Subject(f'discounting "{s.name}"', self.settled(s.paying(ONE)), cell=s.state)
+                for s in streams
+                if s.lag
+            ),
+        ]
+
+    def probabilities(
+        self, linear: Linear, decay: Formula = ZERO, size: Formula = ONE, start: bool = True
+    ) -> dict[str, Variable]:
+        """Adds a variable for each state, and the flows between them."""
+        p = {
+            state: linear.variable(
+                ONE if start and state == self.first else ZERO,
+                total([self.leaving[state], decay]),
+                size,
+                cell=state,
+            )
+            for state in self.states
+        }
+        for origin, target, rate in self.moves():
+            if target in p:
+                linear.flow(p[target], p[origin], rate)
+        return p
+
+    def discount(self) -> Formula:
+        """From the current time back to the valuation date."""
+        return exp(-accumulated(self.interest, col("elapsed"), time))
+
+    def settled(self, stream: Stream) -> Formula:
+        """The value of a stream's amount at the time that it falls due."""
+        if stream.lag is None:
+            return stream.amount
+        wait = exp(-accumulated(self.interest, time, period_end(stream.lag)))
+        return product(stream.amount, wait)
+
+    def lumps(self, streams: Iterable[Stream]) -> Mapping[tuple[str, str], Formula]:
+        """What each transition pays, in all."""
+        paid: dict[tuple[str, str], list[Formula]] = {(a, b): [] for a, b, _ in self.moves()}
+        for stream in streams:
+            if stream.target is not None:
+                paid[stream.state, stream.target].append(self.settled(stream))
+        return {key: total(amounts) for key, amounts in paid.items()}
+
+    def annuities(self, streams: Sequence[Stream]) -> Mapping[str, Formula]:
+        """What each state pays continuously, in all."""
+        flowing = [stream for stream in streams if stream.target is None and stream.dates is None]
+        return {
+            state: total(stream.amount for stream in flowing if stream.state == state)
+            for state in self.states
+        }
+
+
+def _known(amount: Formula) -> Formula:
+    return substitute(amount, premium=ONE, reserve=ONE)
+
+
+def usual_size(amounts: Iterable[Formula]) -> Formula:
+    """The sum of the amounts' sizes at the start, which sets the floor of error control."""
+    clocks = {
+        "time": START,
+        "age": col("issue_age") + START,
+        "year": col("issue_year") + START,
+        "duration": ZERO,
+        "premium": ZERO,
+        "reserve": ZERO,
+    }
+
+    def at_start(node: Formula) -> Formula | None:
+        if node._op in ("clock", "unknown"):
+            return clocks[node._data]
+        return ZERO if node._op == "recorded" else None
+
+    return total(absolute(rewrite(amount, at_start)) for amount in dict.fromkeys(amounts))

@@ -1,0 +1,220 @@
+"""The two systems behind every value: present values forward, and Thiele's reserves backward."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from thiele import limits
+from thiele._engine.linear import (
+    FINISH,
+    NO_TIMES,
+    START,
+    Condition,
+    Drain,
+    Grid,
+    Jump,
+    Linear,
+    Phase,
+    Sample,
+    Term,
+    Variable,
+)
+from thiele.formulas.formula import CLOCKS, ONE, Formula, constant, uses, walk
+from thiele.formulas.functions import (
+    absolute,
+    col,
+    floor,
+    is_zero,
+    maximum,
+    minimum,
+    product,
+    select,
+    time,
+    total,
+)
+from thiele.limits import SAME_DATE
+from thiele.valuation.chain import Chain
+from thiele.valuation.schedule import Dates, Schedule, Stream, within
+
+NEVER_ENDS = (
+    "the contract has no term, and its payments do not die away within "
+    f"{limits.LIFETIME:,.0f} years. Give it a term."
+)
+
+
+def frame(schedule: Schedule, chain: Chain, streams: Sequence[Stream]) -> Linear:
+    """An empty system over the schedule's span, discounted and with its checks."""
+    effort = schedule.end - START
+    return Linear(
+        end=schedule.end,
+        discount=chain.force,
+        effort=minimum(effort, 125.0 - col("issue_age") - START) if schedule.for_life else effort,
+        subjects=chain.subjects(streams),
+        preconditions=list(schedule.conditions),
+    )
+
+
+def growth(streams: Iterable[Stream]) -> Formula:
+    """At least 1, and large where amounts have grown enough to outweigh a small probability."""
+    sizes = []
+    for stream in streams:
+        amount = stream.amount
+        if uses(amount, *CLOCKS) and not uses(amount, "duration") and not _reads(amount):
+            if stream.dates is not None:
+                grid = stream.dates.grid
+                last = grid.origin + (grid.count - 1.0) * grid.spacing
+                amount = within(amount, time, grid.origin, last)
+            sizes.append(absolute(amount))
+    return 1.0 + total(sizes) if sizes else ONE
+
+
+def fade_out(
+    linear: Linear, schedule: Schedule, watched: Iterable[Variable], streams: Iterable[Stream], aged: bool = False
+) -> None:
+    """Ends the sweep of a contract for life once nothing is left, which must happen.
+
+    With `duration` the horizon is found beforehand instead.
+    """
+    if not schedule.for_life or aged:
+        return
+    linear.watched, weight = list(watched), growth(streams)
+    linear.fade, left = 1e-16 / weight, linear.sum()
+    if weight is not ONE:
+        # No probability is too small to matter if amounts can grow without bound.
+        for variable in linear.watched:
+            variable.size = constant(1e-200)
+    terms = [Term(left, variable, weight) for variable in linear.watched]
+    linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, terms))
+    endless = select(FINISH - (limits.LIFETIME - 1), 1e-14 - absolute(left.final), 0.0)
+    linear.postconditions.append(Condition(endless, NEVER_ENDS))
+
+
+def _reads(amount: Formula) -> bool:
+    """Whether the amount reads a prelude."""
+    return uses(amount, *CLOCKS) and any(part._op == "recorded" for part in walk([amount]))
+
+
+def by_dates(streams: Iterable[Stream]) -> dict[Dates, list[Stream]]:
+    dated: dict[Dates, list[Stream]] = {}
+    for stream in streams:
+        if stream.dates is not None:
+            dated.setdefault(stream.dates, []).append(stream)
+    return dated
+
+
+def phase_of(dates: Dates) -> Phase:
+    """A reserve leaves out an instalment in arrear due at its time, so that one comes first."""
+    return Phase.BEFORE_OBSERVING if dates.timing == "arrear" else Phase.AFTER_OBSERVING
+
+
+def period_ends(frequency: int, end: Formula) -> Grid:
+    """The ends of the periods after the start, up to the one that `end` falls in."""
+    first = floor((START + SAME_DATE) * frequency) + 1.0
+    last = floor((end - SAME_DATE) * frequency) + 1.0
+    return Grid(first / frequency, maximum(last - first + 1.0, 0.0), 1 / frequency)
+
+
+def present_value(
+    linear: Linear,
+    chain: Chain,
+    p: Mapping[str, Variable],
+    streams: Sequence[Stream],
+    size: Formula,
+    aged: bool,
+) -> Variable:
+    """Adds a sum that collects the streams. Dates cost no stop, where that can be avoided."""
+    reads = any(_reads(stream.amount) for stream in streams)
+    value = linear.sum(size) if reads else linear.sum()
+    owed: dict[tuple[int, str | None], Variable] = {}
+    for stream in streams:
+        if stream.dates is not None:
+            continue
+        to, amount = value, stream.amount
+        if stream.target is not None:
+            amount = product(chain.exits[stream.state][stream.target], amount)
+        if stream.lag is not None:
+            key = (stream.lag, stream.state if aged else None)
+            if key not in owed:
+                owed[key] = linear.variable(size=size, cell=key[1])
+                linear.drains.append(Drain(period_ends(stream.lag, linear.end), value, owed[key]))
+                wait = Term(value, owed[key], chain.settled(stream.paying(ONE)))
+                linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [wait]))
+            to = owed[key]
+        linear.flow(to, p[stream.state], amount)
+    for dates, dated in by_dates(streams).items():
+        terms = [Term(value, p[stream.state], stream.amount) for stream in dated]
+        if dates.timing == "once" or reads:
+            linear.jumps.append(Jump(dates.grid, phase_of(dates), terms))
+            continue
+        linear.samples.append(Sample(dates.grid, terms))
+        if dates.timing == "arrear" or aged:
+            linear.jumps.append(Jump(dates.closing, phase_of(dates), terms))
+    return value
+
+
+def thiele(
+    schedule: Schedule,
+    chain: Chain,
+    variants: Sequence[Sequence[Stream]],
+    on_reserve: Sequence[Stream],
+    size: Formula,
+    resets: Grid | None = None,
+) -> tuple[Linear, list[dict[str, Variable]]]:
+    """Thiele's equations, with one set of reserves for each variant of the net payments.
+
+    `on_reserve` are paid for each unit of the reserve. At the `resets` the reserve is cleared,
+    which leaves the cost of the rest of each period.
+    """
+    linear = frame(schedule, chain, [*variants[0], *on_reserve])
+    linear = replace(linear, backward=True, discount=constant(0.0))
+    unit = linear.variable(ONE)
+    kept = retained(chain, on_reserve)
+    reserves = []
+    for streams in variants:
+        v = {
+            state: linear.variable(decay=total([rate, chain.force, *kept[state]]), size=size)
+            for state, rate in chain.leaving.items()
+        }
+        reserves.append(v)
+        lumps, annuities = chain.lumps(streams), chain.annuities(streams)
+        for state, exits in chain.exits.items():
+            claims = (product(rate, lumps[state, target]) for target, rate in exits.items())
+            linear.flow(v[state], unit, total([annuities[state], *claims]))
+            for target in filter(v.__contains__, exits):
+                linear.flow(v[state], v[target], exits[target])
+        for dates, dated in by_dates(on_reserve).items():
+            terms = [Term(v[s.state], v[s.state], s.amount) for s in dated]
+            linear.jumps.append(Jump(dates.grid, Phase.BEFORE_OBSERVING, terms))
+        later = []
+        for dates, dated in by_dates(streams).items():
+            terms = [Term(v[s.state], unit, s.amount) for s in dated]
+            if dates.timing == "arrear" or (dates.timing == "once" and resets is not None):
+                later.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
+            else:
+                linear.jumps.append(Jump(dates.grid, Phase.BEFORE_OBSERVING, terms))
+        if resets is not None:
+            cleared = [Term(reserve, reserve, constant(-1.0)) for reserve in v.values()]
+            linear.jumps.append(Jump(resets, Phase.BEFORE_OBSERVING, cleared))
+        linear.jumps += later
+    return linear, reserves
+
+
+def retained(chain: Chain, on_reserve: Sequence[Stream]) -> dict[str, list[Formula]]:
+    """For each state, the terms by which paying out of the reserve lowers its rate of decay."""
+    lumps, annuities = chain.lumps(on_reserve), chain.annuities(on_reserve)
+    rates = {
+        state: total([annuities[state], *(product(r, lumps[state, b]) for b, r in exits.items())])
+        for state, exits in chain.exits.items()
+    }
+    return {state: [] if is_zero(rate) else [-rate] for state, rate in rates.items()}
+
+
+def at_start(formulas: Sequence[Formula], prelude: Linear | None = None) -> Linear:
+    """A system whose results are the formulas' values at the start."""
+    linear = Linear(prelude=prelude)
+    unit = linear.variable(ONE)
+    terms = [Term(linear.sum(), unit, formula) for formula in formulas]
+    linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, terms))
+    linear.results = [term.target.final for term in terms]
+    return linear

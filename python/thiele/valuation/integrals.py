@@ -1,0 +1,53 @@
+"""Integrals of formulas along one policy's life."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.linear import Linear, Subject
+from thiele._engine.program import Effort, Program, Quadrature, effort_of
+from thiele.book import Book
+from thiele.columns import needs_of
+from thiele.errors import InputError
+from thiele.formulas.formula import CLOCKS, Formula, FormulaLike, checked
+from thiele.limits import Floats
+from thiele.valuation.equations import at_start
+from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.schedule import HORIZON
+
+_FROM = Formula("col", (), "_from")
+
+
+def integrals(
+    formulas: Sequence[Formula], book: Book, effort: Effort, start: Any, end: Any
+) -> Floats:
+    """Each formula's integral between two times since issue, as [formula][policy]."""
+    values = at_start(formulas)
+    values.subjects = [Subject("the formula", formula) for formula in formulas]
+    span = Linear(start=_FROM, end=HORIZON, breaks=list(formulas))
+    bounded = book.having(_from=start, _horizon=end, _entry=book["_entry"])
+    return Quadrature(values, span, "_start").run(bounded, effort)
+
+
+def breaks(formulas: Sequence[Formula], book: Book, end: float) -> Floats:
+    """The start, each known jump or kink of the formulas, and the end, for the first policy."""
+    first = book.take(np.zeros(1, dtype=np.int64)).having(_horizon=end)
+    return Program(Linear(end=HORIZON, breaks=list(formulas))).breaks(first)
+
+
+def integral(
+    formula: FormulaLike, policy: Policy, start: Any, end: Any, *, rtol: float | None = None
+) -> Any:
+    """The integral of a formula between two times since issue, such as a cumulative hazard."""
+    integrand = checked(formula, "the integrand", CLOCKS)
+    book = read_policy(policy, needs_of([integrand], ("",)))
+    first, last = np.broadcast_arrays(limits.array(start, "start"), limits.array(end, "end"))
+    if (first < 0).any() or (last < first).any() or (last > limits.LIFETIME).any():
+        raise InputError(f"an integral needs 0 <= start <= end <= {limits.LIFETIME:g}")
+    many = book.repeated(first.size)
+    found = integrals([integrand], many, effort_of(rtol), first.ravel(), last.ravel())[0]
+    return limits.plain(found.reshape(first.shape))

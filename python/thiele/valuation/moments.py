@@ -1,0 +1,137 @@
+"""Moments of the present value of the net payments.
+
+On a Markov model the loss less its mean is a martingale, whose jumps are the amounts at risk. Its
+moments are the central moments, with no cancellation, and the second is Hattendorff's integral.
+With `duration` the raw moments are found instead, to a tighter tolerance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from math import comb
+
+import numpy as np
+
+from thiele._engine.linear import Jump, Linear, Term, Variable
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.formulas.formula import Formula, constant
+from thiele.formulas.functions import is_zero, product, total
+from thiele.limits import Floats
+from thiele.valuation import equations
+from thiele.valuation.product import Net, Product
+from thiele.valuation.schedule import Stream
+
+Levels = list[dict[str, Variable]]
+
+
+def _power(x: Formula, k: int) -> Formula:
+    return product(*[x] * k)
+
+
+def _system(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> tuple[Linear, Levels]:
+    """The result is E[X^order], where X is the value at the start of what has been paid.
+
+    Level k holds E[X^k; in the state], times the discount to the power order - k. That scaling
+    takes the discount out of the coefficients, which so stay constant if the rates are.
+    """
+    chain = net.chain
+    linear = equations.frame(plan.schedule, chain, streams)
+    linear.prelude = net.prelude
+    levels = [
+        chain.probabilities(
+            linear, product(constant(order - k - 1.0), chain.force), _power(net.size, k), k == 0
+        )
+        for k in range(order)
+    ]
+    moment = linear.sum(_power(net.size, order))
+
+    def paying(amount: Formula, origin: str, target: str, most: int) -> Iterator[Term]:
+        """The binomial expansion of (X + amount)^k, without its first term."""
+        for k in range(1, order + 1):
+            to = moment if k == order else levels[k].get(target)
+            for r in range(1, min(k, most) + 1):
+                if to is not None and not is_zero(amount):
+                    factor = product(constant(comb(k, r)), _power(amount, r))
+                    yield Term(to, levels[k - r][origin], factor)
+
+    for state, amount in chain.annuities(streams).items():
+        linear.flows += paying(amount, state, state, 1)
+    for (origin, target), lump in chain.lumps(streams).items():
+        for to, source, factor in paying(lump, origin, target, order):
+            linear.flow(to, source, product(chain.exits[origin][target], factor))
+    for dates, dated in equations.by_dates(streams).items():
+        terms = [term for s in dated for term in paying(s.amount, s.state, s.state, order)]
+        linear.jumps.append(Jump(dates.grid, equations.phase_of(dates), terms))
+    linear.results = [moment.final]
+    return linear, levels
+
+
+def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Linear:
+    linear, levels = _system(plan, net, streams, order)
+    watched = (variable for level in levels for variable in level.values())
+    equations.fade_out(linear, plan.schedule, watched, streams, plan.aged)
+    return linear
+
+
+def _raw(plan: Product, first: str, order: int) -> Linear:
+    net = plan.net(first)
+    return _faded(plan, net, net.streams, order)
+
+
+def _central(plan: Product, first: str, order: int) -> Linear:
+    net = plan.net(first, reserves=True)
+    at_risk = net.at_risk()
+    streams = [Stream("at risk", "benefits", a, r, b) for (a, b), r in at_risk.items()]
+    for state, exits in net.chain.exits.items():
+        expected = total(rate * at_risk[state, target] for target, rate in exits.items())
+        streams.append(Stream("at risk", "benefits", state, -expected))
+    return _faded(plan, net, streams, order)
+
+
+def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
+    """The variance is the result. With `by_state`, each state's share is observed."""
+    net = plan.net(first, reserves=True)
+    linear = equations.frame(plan.schedule, net.chain, net.streams)
+    linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
+    p, at_risk, size = net.chain.probabilities(linear), net.at_risk(), net.size * net.size
+    for state, exits in net.chain.exits.items():
+        if by_state or not linear.observed:
+            linear.observed.append(linear.sum(size))
+        squares = (rate * _power(at_risk[state, target], 2) for target, rate in exits.items())
+        linear.flow(linear.observed[-1], p[state], total(squares))
+    linear.results = [total(share.final for share in linear.observed)]
+    return linear
+
+
+def accumulation(plan: Product, first: str) -> Linear:
+    """Observes for each state v²·P(state), and then for each state v·E[X; state]."""
+    net = plan.net(first, whole=True)
+    linear, levels = _system(plan, net, net.streams, 2)
+    linear.observed = [variable for level in levels for variable in level.values()]
+    return linear
+
+
+def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Floats:
+    """The central moments from the second up to `order`, as [moment][policy]."""
+    orders = range(2, order + 1)
+    if plan.has_reserves:
+        found = [
+            plan.run(hattendorff, book, effort, False)
+            if k == 2
+            else plan.run(_central, book, effort.tighter(0.1), k)
+            for k in orders
+        ]
+        return np.concatenate(found) if found else np.empty((0, book.size))
+    tight = effort.tighter(1e-2 if plan.aged else 1e-4)
+    raw = [np.ones(book.size), *(plan.run(_raw, book, tight, k)[0] for k in range(1, order + 1))]
+    central = np.array(
+        [sum(comb(k, r) * raw[r] * (-raw[1]) ** (k - r) for r in range(k + 1)) for k in orders]
+    ).reshape(-1, book.size)
+    central[::2] = np.maximum(central[::2], 0.0)
+    return central
+
+
+def variances(plan: Product, book: Book, effort: Effort) -> Floats:
+    variance: Floats = central_moments(plan, book, effort, 2)[0]
+    return variance

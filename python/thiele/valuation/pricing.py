@@ -1,0 +1,191 @@
+"""Premiums by equivalence, and the present values at the valuation date."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thiele._engine.linear import Condition, Linear
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.contract import GROUPS, NATURAL
+from thiele.formulas.formula import ONE, ZERO, Formula
+from thiele.formulas.functions import absolute, is_zero, product, select, total
+from thiele.interest import Curve
+from thiele.limits import SAME_DATE, Floats
+from thiele.valuation import equations
+from thiele.valuation.chain import usual_size
+from thiele.valuation.product import LEVEL, Product
+
+TOTALS = ("premium", "reserve", *(f"pv_{group}" for group in GROUPS))
+
+_SOLVE = Formula("col", (), "_solve")
+UNSOLVABLE = (
+    "the premium cannot be solved for: the premiums are worth nothing at issue, or less than "
+    "the payments that depend on th.premium. Check when and in which state they are due, or "
+    "give the policy's premium."
+)
+
+
+def result_names(plan: Product) -> list[str]:
+    return [*TOTALS, *(f"pv_{name}" for name in plan.groups)]
+
+
+class _Values(NamedTuple):
+    """Each payment's present value is `fixed + level · per_premium`."""
+
+    linear: Linear
+    fixed: dict[str, Formula]
+    per_premium: dict[str, Formula]
+
+    def equation(self, plan: Product) -> tuple[Formula, Formula, Formula]:
+        """The reserve is `cost - level · income`. The level is solvable if the last is >= 0."""
+        received = [name for name, group in plan.groups.items() if group == "premiums"]
+        paid = [name for name in plan.groups if name not in received]
+        gross = total(self.per_premium[name] for name in received)
+        income = gross - total(self.per_premium[name] for name in paid)
+        cost = total(self.fixed[name] for name in paid) - total(self.fixed[n] for n in received)
+        return cost, income, income - 1e-9 * absolute(gross) - 1e-14
+
+
+def _values(plan: Product, first: str) -> _Values:
+    chain = plan.chain(first)
+    streams, prelude, _ = plan.streams(chain)
+    parts = {stream: stream.parts for stream in streams}
+    fixed = {stream: part.fixed for stream, part in parts.items()}
+    per_premium = {stream: part.per_premium for stream, part in parts.items()}
+    if chain.own(plan.on_reserve):
+        prelude, reserves = plan.thiele(chain, streams, [(ONE, ZERO), (ZERO, ONE)])
+        for amounts, reserve in zip((fixed, per_premium), reserves, strict=True):
+            prelude.recorded += reserve.values()
+            for stream, part in parts.items():
+                share = product(part.per_reserve, reserve[stream.state].recorded)
+                amounts[stream] = total([amounts[stream], share])
+    linear = equations.frame(plan.schedule, chain, streams)
+    linear.prelude = prelude
+    p = chain.probabilities(linear)
+    found, paid = [], []
+    for amounts in (fixed, per_premium):
+        values = dict.fromkeys(plan.groups, ZERO)
+        for name in plan.groups:
+            own = [s.paying(a) for s, a in amounts.items() if s.name == name and not is_zero(a)]
+            if own:
+                size = plan.size if prelude else usual_size(stream.amount for stream in own)
+                values[name] = equations.present_value(linear, chain, p, own, size, plan.aged).final
+            paid += own
+        found.append(values)
+    equations.fade_out(linear, plan.schedule, p.values(), paid, plan.aged)
+    return _Values(linear, *found)
+
+
+def _equation(plan: Product, first: str) -> Linear:
+    values = _values(plan, first)
+    values.linear.results = list(values.equation(plan))
+    return values.linear
+
+
+def _results(plan: Product, first: str) -> Linear:
+    values = _values(plan, first)
+    cost, income, solvable = values.equation(plan)
+    level = select(_SOLVE, cost / income, LEVEL)
+    pv = {
+        name: total([values.fixed[name], product(level, values.per_premium[name])])
+        for name in plan.groups
+    }
+    sums = [total(pv[name] for name in pv if plan.groups[name] == group) for group in GROUPS]
+    reserve = select(_SOLVE, 0.0, sums[0] + sums[2] - sums[1])
+    values.linear.results = [level, reserve, *sums, *pv.values()]
+    values.linear.postconditions.append(Condition(select(_SOLVE, solvable, 0.0), UNSOLVABLE))
+    return values.linear
+
+
+def _natural_rate(plan: Product, first: str) -> Linear:
+    streams, prelude, _ = plan.streams(plan.chain(first))
+    own = [s for s in streams if s.name == NATURAL and s.state == first]
+    frequency = plan.natural.frequency if plan.natural else None
+    rate = total(s.amount * (frequency or 1) for s in own if frequency or s.dates is None)
+    return equations.at_start([rate], prelude)
+
+
+def natural_rate(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The yearly rate of the next natural premium, for policies that stay in their state."""
+    frequency = plan.natural.frequency if plan.natural else None
+    start = book.array("_start")
+    due = np.ceil((start - SAME_DATE) * frequency) / frequency if frequency else start
+    rates = np.zeros(book.size)
+    index = np.flatnonzero(due < plan.ends(book, effort) - SAME_DATE)
+    if index.size:
+        later = book.having(_start=due, _entry=book["_entry"]).take(index)
+        rates[index] = plan.run(_natural_rate, later, effort)[0]
+    return rates
+
+
+def equation(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The cost, the income from a level of 1, and a number that is negative if that is nothing."""
+    return plan.run(_equation, book.having(_level=0.0), effort)
+
+
+def at_issue(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The `equation` at issue and on the premium basis."""
+    plan = plan.on_premium_basis()
+    if isinstance(plan.basis.interest, Curve):
+        book.refuse(
+            np.asarray(book["elapsed"]) > 0,
+            "a policy in force on a yield curve must give its premium, since the curve says "
+            "nothing about the past. A premium_basis with a flat rate can also set it.",
+            "premium",
+        )
+    if np.any(book["elapsed"]) or np.any(book["duration"]):
+        plan.ends(book, effort)  # Checks the columns that pricing at issue sets aside.
+    return equation(plan, book.at_issue(), effort)
+
+
+def equivalence(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floats]:
+    """The cost at issue, and the income from a level of 1, which is never nothing."""
+    cost, income, solvable = at_issue(plan, book, effort)
+    book.refuse(~(solvable >= 0), UNSOLVABLE)
+    return cost, income
+
+
+def is_new(book: Book) -> Any:
+    """Whether each policy is valued at its issue."""
+    unmoved = book.labels["state"].codes == book.labels["issue_state"].codes
+    return (book.numbers["elapsed"] == 0) & unmoved
+
+
+def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Book:
+    """The book with its `_level`. With `defer`, new policies are left for `value` to solve."""
+    given = book.numbers["premium"]
+    if not plan.pattern:
+        return book.having(_level=0.0, _solve=0.0)
+    missing = given != given
+    if missing is False:
+        return book.having(_level=given, _solve=0.0)
+    solve = missing & is_new(book) if defer and plan.basis.premium_basis is None else False
+    if solve is True:
+        return book.having(_level=0.0, _solve=1.0)
+    level = np.where(missing, 0.0, book.array("premium"))
+    index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve), book.size))
+    if index.size:
+        cost, income = equivalence(plan, book.take(index), effort)
+        level[index] = cost / income
+    return book.having(_level=level, _solve=np.broadcast_to(solve, book.size).astype(np.float64))
+
+
+def values_at_level(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The results named by `result_names`, as [result][policy], for a priced book."""
+    return plan.run(_results, book, effort)
+
+
+def values(plan: Product, book: Book, effort: Effort) -> Floats:
+    book = priced(plan, book, effort, defer=True)
+    results = values_at_level(plan, book, effort)
+    if plan.natural:
+        results[0] = natural_rate(plan, book, effort)
+    return results
+
+
+def at_level(plan: Product, book: Book, results: Floats) -> Book:
+    """The book at the level that `values` found for it."""
+    return book.having(_level=results[0] if plan.pattern else 0.0, _solve=0.0)

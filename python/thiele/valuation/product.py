@@ -1,0 +1,262 @@
+"""A contract on a basis: its streams with their unknowns resolved, and its compiled programs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.linear import FINISH, START, Grid, Jump, Linear, Phase, Term, Variable
+from thiele._engine.program import Effort, Program, effort_of
+from thiele._engine.renewal import RenewalProgram, compiled
+from thiele.book import Book
+from thiele.columns import product_needs
+from thiele.contract import NATURAL, Contract
+from thiele.errors import InputError
+from thiele.formulas.formula import ONE, ZERO, Formula, constant, uses
+from thiele.formulas.functions import is_zero, premium, product, reached, total
+from thiele.limits import SAME_DATE, Floats
+from thiele.model import Basis
+from thiele.payments import At
+from thiele.valuation import equations, natural
+from thiele.valuation.chain import Chain, usual_size
+from thiele.valuation.schedule import HORIZON, Schedule, Stream
+
+LEVEL = Formula("col", (), "_level")
+"""The premium level."""
+FIXED = Formula("col", (), "_fixed")
+"""A weight on what does not depend on the level. With 0 the premium pattern is left alone."""
+NATURAL_WEIGHT = Formula("col", (), "_natural")
+
+_KEPT_CONTRACTS = 64
+Built = TypeVar("Built")
+
+
+class Net(NamedTuple):
+    """Streams at the premium level, with premiums negative, and the prelude that they read."""
+
+    chain: Chain
+    streams: list[Stream]
+    prelude: Linear | None
+    reserves: Mapping[str, Formula]
+    size: Formula
+
+    def at_risk(self) -> dict[tuple[str, str], Formula]:
+        """What each transition costs, counting the change of reserve."""
+        return {
+            (a, b): total([lump, self.reserves.get(b, ZERO)]) - self.reserves[a]
+            for (a, b), lump in self.chain.lumps(self.streams).items()
+        }
+
+
+def product_of(contract: Contract, basis: Basis) -> Product:
+    """The product, which the basis keeps so that nothing is compiled twice."""
+    if not isinstance(contract, Contract) or not isinstance(basis, Basis):
+        given = f"{type(contract).__name__} and {type(basis).__name__}"
+        raise InputError(f"this needs a th.Contract and a th.Basis, in that order, not {given}")
+    found: Product | None = basis._cache.get(contract)
+    if found is None:
+        if len(basis._cache) >= _KEPT_CONTRACTS:
+            basis._cache.clear()
+        found = basis._cache[contract] = Product(contract, basis)
+    return found
+
+
+class Product:
+    """`pattern` adds premium streams, even beside natural premiums."""
+
+    def __init__(
+        self, contract: Contract, basis: Basis, pattern: Sequence[Stream] = ()
+    ) -> None:
+        self.contract, self.basis, self.natural = contract, basis, contract._natural
+        self.added = pattern
+        self.needs = product_needs(contract, basis)
+        self.schedule = Schedule(contract, basis.model)
+        self.groups = {name: group for group, named in contract._groups.items() for name in named}
+        if self.natural:
+            self.groups[NATURAL] = "premiums"
+        streams = [*self.schedule.streams, *pattern]
+        self.groups |= {stream.name: stream.group for stream in pattern}
+        self.costs = [stream for stream in streams if stream.group != "premiums"]
+        self.pattern = [s.paying(s.amount * premium) for s in streams if s.group == "premiums"]
+        self.on_reserve = [stream for stream in self.costs if uses(stream.amount, "reserve")]
+        rates = basis.model.transitions.values()
+        self.aged = any(s.aged for s in streams) or any(uses(rate, "duration") for rate in rates)
+        self.periodic = self.natural is not None and self.natural.frequency is not None
+        self.has_reserves = not self.aged and not (
+            self.periodic and (self.pattern or basis.premium_basis)
+        )
+        """Whether one backward sweep gives the reserves."""
+        self.size = usual_size(
+            product(LEVEL, payment.amount) if group == "premiums" else payment.amount
+            for group, named in contract._groups.items()
+            for payment in named.values()
+        )
+        self._programs: dict[Any, Any] = {}
+        self._check()
+
+    def _check(self) -> None:
+        pricing = self.basis.premium_basis or self.basis
+        if self.periodic and any(uses(r, "duration") for r in pricing.model.transitions.values()):
+            self.aged = True
+        if self.periodic:
+            self.refuse_duration("th.Natural with a frequency")
+        if self.on_reserve:
+            self.refuse_duration("th.reserve in an amount")
+        if len(equations.by_dates(self.on_reserve)) > 1:
+            raise InputError("only one payment with dates may depend on th.reserve")
+
+    def with_premium(self) -> Product:
+        """The product, with a single premium at issue if it has no premiums."""
+        if self.pattern or self.natural:
+            return self
+        single = self.schedule.streams_of("single premium", "premiums", At(0, None))
+        return self.kept("single", lambda: Product(self.contract, self.basis, single))
+
+    def on_premium_basis(self) -> Product:
+        pricing = self.basis.premium_basis
+        if pricing is None:
+            return self
+        return self.kept("pricing", lambda: Product(self.contract, pricing, self.added))
+
+    def refuse_duration(self, what: str) -> None:
+        if self.aged:
+            raise InputError(
+                f"{what} needs a Markov model, but this product depends on the time spent in a "
+                "state, through th.duration, waiting or max_duration"
+            )
+
+    def require_reserves(self, what: str) -> None:
+        self.refuse_duration(what)
+        if not self.has_reserves:
+            raise InputError(f"{what} cannot take natural premiums that are set on another basis")
+
+    def effort(self, rtol: float | None, threads: int | None = None) -> Effort:
+        return effort_of(rtol, threads, 1e-6 if self.aged else 1e-8)
+
+    def kept(self, key: Any, build: Callable[[], Built]) -> Built:
+        found: Built | None = self._programs.get(key)
+        if found is None:
+            found = self._programs[key] = build()
+        return found
+
+    def program(self, build: Callable[..., Linear], *key: Any) -> Program | RenewalProgram:
+        """`build(self, *key)`, compiled once."""
+        return self.kept((build, *key), lambda: compiled(build(self, *key)))
+
+    def chain(self, first: str, whole: bool = False) -> Chain:
+        """With `whole`, even the states in which nothing more can be paid."""
+        wanted = None if whole else [stream.state for stream in self.costs + self.pattern]
+        return Chain(self.basis.model, self.basis.interest, [first], wanted)
+
+    def streams(self, chain: Chain) -> tuple[list[Stream], Linear | None, dict[str, Variable]]:
+        """Every stream, the prelude that natural premiums read, and its variables."""
+        streams = chain.own(self.costs + self.pattern)
+        if self.natural is None or not chain.states:
+            return streams, None, {}
+        basis = self.basis.premium_basis or self.basis
+        pricing = Chain(basis.model, basis.interest, chain.states, [s.state for s in self.costs])
+        costs = pricing.own(self.costs)
+        if self.natural.frequency is None or not pricing.states:
+            return streams + chain.own(natural.continuous(pricing, costs)), None, {}
+        resets = equations.period_ends(self.natural.frequency, self.schedule.end)
+        resets = Grid(resets.origin, resets.count - 1.0, resets.spacing)
+        prelude, (ahead,) = equations.thiele(self.schedule, pricing, [costs], [], self.size, resets)
+        prelude.recorded = list(ahead.values())
+        premiums = natural.periodic(self.schedule, costs, ahead, self.natural.frequency)
+        return streams + chain.own(premiums), prelude, ahead
+
+    def thiele(
+        self, chain: Chain, streams: Sequence[Stream], weights: Sequence[tuple[Formula, Formula]]
+    ) -> tuple[Linear, list[dict[str, Variable]]]:
+        """Reserves for each pair of weights on the fixed amounts and on the premium."""
+        variants = [[_weighted(stream, *pair) for stream in streams] for pair in weights]
+        on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(self.on_reserve)]
+        return equations.thiele(self.schedule, chain, variants, on_reserve, self.size)
+
+    def net(self, first: str, *, reserves: bool = False, whole: bool = False) -> Net:
+        chain = self.chain(first, whole)
+        streams, prelude, variables = self.streams(chain)
+        if not self.periodic and (reserves or self.on_reserve):
+            prelude, (variables,) = self.thiele(chain, streams, [(FIXED, LEVEL)])
+            prelude.recorded = list(variables.values())
+        values = {state: ZERO for state in chain.states}
+        values |= {state: variable.recorded for state, variable in variables.items()}
+        net = [_weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
+        return Net(chain, net, prelude if variables else None, values, self.size)
+
+    def run(
+        self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any
+    ) -> Floats:
+        """The results of `build(self, state, *key)` for policies in any states."""
+        gathered = None
+        for state, index, part in book.by_state():
+            program = self.program(build, state, *key)
+            if self.schedule.for_life and (self.aged or program.linear.prelude):
+                part = self.bounded(part, effort)
+            results = program.run(part, effort)
+            if index is None:
+                return results
+            gathered = np.empty((len(results), book.size)) if gathered is None else gathered
+            gathered[:, index] = results
+        assert gathered is not None
+        return gathered
+
+    def bounded(self, book: Book, effort: Effort, discounted: bool = True) -> Book:
+        """Policies in one state, with a horizon after which nothing worth counting is paid."""
+        if not self.schedule.for_life or "_horizon" in book.numbers or not book.size:
+            return book
+        program = self.program(_horizon, book.label("state"), discounted)
+        rough = Effort(1e-4, effort.threads)
+        book = book if "_level" in book.numbers else book.having(_level=1.0)
+        if isinstance(program, Program):
+            return book.having(_horizon=np.floor(program.run(book, rough)[0] + 1e-6) + 1.0)
+        start = book.array("_start")
+        span = np.maximum(125.0 - book.array("issue_age") - start, 10.0)
+        pending = np.arange(book.size)
+        while pending.size:
+            part = book.take(pending).having(_horizon=np.ceil(start + span)[pending])
+            part.refuse(span[pending] > limits.LIFETIME, equations.NEVER_ENDS)
+            pending = pending[program.run(part, rough)[0] > 1e-4 * effort.rtol]
+            span[pending] *= 1.5
+        return book.having(_horizon=np.ceil(start + span))
+
+    def ends(self, book: Book, effort: Effort) -> Floats:
+        """When each policy's sweep ends."""
+        end: Floats = self.program(_ends).run(book, effort)[0]
+        return end
+
+
+def _weighted(stream: Stream, fixed: Formula, level: Formula, reserve: Formula = ZERO) -> Stream:
+    parts = stream.parts
+    if stream.name == NATURAL and stream.group == "premiums" and not is_zero(fixed):
+        fixed = NATURAL_WEIGHT
+    pairs = ((fixed, parts.fixed), (level, parts.per_premium), (reserve, parts.per_reserve))
+    return stream.paying(total(product(stream.sign, weight, part) for weight, part in pairs))
+
+
+def _ends(plan: Product) -> Linear:
+    return Linear(results=[plan.schedule.end], preconditions=plan.schedule.conditions)
+
+
+def _horizon(plan: Product, first: str, discounted: bool) -> Linear:
+    """Where the discounted probabilities fade, or with `duration`, what is left at a horizon."""
+    chain = plan.chain(first)
+    streams = [_weighted(s, ONE, ONE) for s in chain.own(plan.costs + plan.pattern)]
+    linear = equations.frame(plan.schedule, chain, streams)
+    linear.discount = chain.force if discounted else ZERO
+    p = chain.probabilities(linear)
+    if chain.aged:
+        left, weight = linear.sum(), equations.growth(streams)
+        ending = Grid(HORIZON, reached(linear.end - HORIZON, -SAME_DATE))
+        terms = [Term(left, variable, weight) for variable in p.values()]
+        linear.jumps.append(Jump(ending, Phase.AFTER_OBSERVING, terms))
+        linear.results = [left.final]
+        return linear
+    equations.fade_out(linear, plan.schedule, p.values(), streams)
+    # Constant rates would otherwise be taken to the very end in one step.
+    linear.jumps.append(Jump(Grid(START, constant(1e4), 10.0), Phase.AFTER_OBSERVING, []))
+    linear.results = [FINISH]
+    return linear

@@ -1,0 +1,113 @@
+"""Prospective and retrospective reserves of one priced policy, at many times."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.linear import Linear
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.errors import InputError
+from thiele.interest import Curve, discount
+from thiele.limits import SAME_DATE, Floats
+from thiele.valuation import moments, pricing
+from thiele.valuation.product import FIXED, LEVEL, Product
+
+
+def check_times(plan: Product, book: Book, effort: Effort, t: Any) -> Floats:
+    """`t` as years since issue within the policy's term."""
+    times = limits.array(t, "the time")
+    if times.size > limits.TIMES:
+        raise InputError(f"at most {limits.TIMES:,} times can be asked for at once")
+    end = limits.LIFETIME if plan.schedule.for_life else float(plan.ends(book, effort)[0])
+    for bad in times[(times < -SAME_DATE) | (times > end + SAME_DATE)]:
+        raise InputError(f"time {bad:g} is outside the term, which is 0 to {end:g} years")
+    now = float(book.array("elapsed")[0])
+    if isinstance(plan.basis.interest, Curve) and (times < now - SAME_DATE).any():
+        raise InputError(
+            f"time {times.min():g} is before the valuation date, at {now:g} years, and a yield "
+            "curve says nothing about the past"
+        )
+    return np.clip(times, 0.0, end)
+
+
+def at_times(book: Book, times: Floats, state: str, durations: Any = 0.0) -> Book:
+    """The policy once for each time, in the state and with so many years in it."""
+    stays = limits.array(durations, "duration")
+    try:
+        stays = np.broadcast_to(stays, times.shape).ravel()
+    except ValueError:
+        raise InputError("duration must be one number, or one for each time") from None
+    flat = times.ravel()
+    for k in np.flatnonzero((stays < 0) | (stays > flat + SAME_DATE)):
+        raise InputError(f"duration must be from 0 to the time, {flat[k]:g}, not {stays[k]:g}")
+    return book.in_state(state).repeated(flat.size, _start=flat, _entry=flat - stays)
+
+
+def _backward(plan: Product, first: str) -> Linear:
+    chain = plan.chain(first)
+    linear, (reserves,) = plan.thiele(chain, plan.streams(chain)[0], [(FIXED, LEVEL)])
+    linear.observed = [reserves[first] if first in reserves else linear.sum()]
+    return linear
+
+
+def prospective(plan: Product, points: Book, effort: Effort) -> Floats:
+    """The reserve at each of one policy's `at_times`.
+
+    One sweep of Thiele's equations gives them all. Where that cannot be had, each is a valuation.
+    """
+    direct = plan.has_reserves and not plan.periodic and not plan.on_reserve
+    if not direct or not points.size:
+        reserve: Floats = pricing.values_at_level(plan, points, effort)[1]
+        return reserve
+    times, first, back = np.unique(points.array("_start"), return_index=True, return_inverse=True)
+    horizons = plan.bounded(points.take(first[[0, -1]]), effort).array("_horizon")
+    one = points.take(first[:1]).having(_horizon=float(horizons.max()))
+    program = plan.program(_backward, points.label("state"))
+    end = float(plan.ends(one, effort)[0])
+    reserves = program.observe(one, effort, np.minimum(times, end))[0, :, 0]
+    return np.where(times > end + SAME_DATE, 0.0, reserves)[back]
+
+
+def accumulated(
+    plan: Product, book: Book, effort: Effort, times: Floats
+) -> tuple[list[str], Floats, Floats]:
+    """The states, their probabilities from issue, and E[premiums less outgo so far; state].
+
+    The arrays are [time][state], and the payments are accumulated with interest.
+    """
+    interest = plan.basis.interest
+    if isinstance(interest, Curve) and book.array("elapsed")[0] > 0:
+        raise InputError(
+            "this looks back to issue, but a yield curve says nothing about the time before "
+            "the valuation date"
+        )
+    issued = book.at_issue()
+    first = issued.label("state")
+    unique, back = np.unique(times.ravel(), return_inverse=True)
+    program = plan.program(moments.accumulation, first)
+    if plan.schedule.for_life:
+        prelude = program.linear.prelude is not None
+        horizon = float(plan.bounded(issued, effort).array("_horizon")[0]) if prelude else 0.0
+        issued = issued.having(_horizon=max(horizon, float(unique.max(initial=0.0))))
+    seen = program.observe(issued, effort, unique)[0]
+    v = discount(interest, unique)
+    probabilities, paid = np.split(seen / (v * v)[:, None], 2, axis=1)
+    return plan.chain(first, whole=True).states, probabilities[back], -paid[back]
+
+
+def population(plan: Product, book: Book, effort: Effort, times: Floats) -> Floats:
+    """The prospective reserves at each time, weighted by the states' probabilities from issue."""
+    if plan.aged:
+        # Reserves differ by duration, so take what has been paid from the whole instead.
+        paid = accumulated(plan, book, effort, times)[2].sum(axis=1)
+        whole = pricing.values_at_level(plan, book.at_issue(), effort)[1]
+        return paid + whole / discount(plan.basis.interest, times.ravel())
+    states, p, _ = accumulated(plan, book, effort, times)
+    total = np.zeros(times.size)
+    for k, state in enumerate(states):
+        total += p[:, k] * prospective(plan, at_times(book, times, state), effort)
+    return total

@@ -1,0 +1,190 @@
+"""The valuation of one policy, and the questions that can then be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.contract import Contract
+from thiele.display import Viewable
+from thiele.errors import InputError
+from thiele.limits import Floats
+from thiele.model import Basis, Transition, check_state
+from thiele.valuation import breakdown, cashflows, moments, pricing, reserves
+from thiele.valuation.breakdown import Effect
+from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.product import Product, product_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_RARE = 1e-9
+
+
+def value(
+    contract: Contract,
+    basis: Basis,
+    policy: Policy,
+    *,
+    rtol: float | None = None,
+    threads: int | None = None,
+) -> Valuation:
+    """The premium, reserve and present values of one policy.
+
+    `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
+    """
+    plan = product_of(contract, basis)
+    effort = plan.effort(rtol, threads)
+    book = read_policy(policy, plan.needs)
+    return Valuation(plan, book, effort, pricing.values(plan, book, effort), policy.get("id"))
+
+
+class Reserve(float):
+    """The reserve at the valuation date. Call it for the reserve at other times and in other states."""
+
+    __slots__ = ("_valuation",)
+    _valuation: Valuation
+
+    def __call__(self, t: Any = None, state: str | None = None, duration: Any = None) -> Any:
+        """The prospective reserve at `t` years since issue, after `duration` years in `state`."""
+        v = self._valuation
+        times, points = v._points(t, state, duration)
+        return _shaped(reserves.prospective(v._plan, points, v._effort), times)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return float, (float(self),)
+
+
+def _shaped(values: Floats, times: Floats) -> Any:
+    return limits.plain(values.reshape(times.shape))
+
+
+class Valuation(Viewable):
+    """One policy's figures at the valuation date. Times are years since issue, and may be arrays.
+
+    `pv` has each payment's present value. Those of premiums are at the level `premium`.
+    """
+
+    def __init__(
+        self, plan: Product, book: Book, effort: Effort, results: Floats, identity: object
+    ) -> None:
+        self._plan, self._given, self._effort, self._results = plan, book, effort, results
+        figures: list[float] = results.ravel().tolist()
+        self.id = None if identity is None else str(identity)
+        self.premium, self._reserve = figures[:2]
+        self.pv_benefits, self.pv_premiums, self.pv_expenses = figures[2:5]
+        self.pv: Mapping[str, float] = dict(zip(plan.groups, figures[5:], strict=True))
+
+    def __getattr__(self, name: str) -> float:
+        if name.startswith("pv_") and name[3:] in self.pv:
+            return self.pv[name[3:]]
+        raise AttributeError(f"a valuation has no {name}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = (self._given, self._effort, self._results, self.id)
+        return _restore, (self._plan.contract, self._plan.basis, *parts)
+
+    @property
+    def _book(self) -> Book:
+        return pricing.at_level(self._plan, self._given, self._results)
+
+    def _times(self, t: Any) -> Floats:
+        when = self._given["elapsed"] if t is None else t
+        return reserves.check_times(self._plan, self._book, self._effort, when)
+
+    def _state(self, state: str | None) -> str:
+        own = self._given.label("state")
+        return own if state is None else check_state(self._plan.basis.model, state)
+
+    def _points(self, t: Any, state: str | None, duration: Any) -> tuple[Floats, Book]:
+        """By default the policy's own time and state, and at that point its own duration."""
+        times, where = self._times(t), self._state(state)
+        if duration is None:
+            own = (times == self._given["elapsed"]) & (where == self._given.label("state"))
+            duration = np.where(own, self._given["duration"], 0.0)
+        if np.ndim(duration) and not times.ndim:
+            times = np.broadcast_to(times, np.shape(duration))
+        return times, reserves.at_times(self._book, times, where, duration)
+
+    @property
+    def reserve(self) -> Reserve:
+        """The reserve now, as a number. `reserve(t, state, duration)` gives it anywhere."""
+        reserve = Reserve(self._reserve)
+        reserve._valuation = self
+        return reserve
+
+    def retrospective_reserve(self, t: Any = None, state: str | None = None) -> Any:
+        """The expected accumulated premiums less outgo before `t`, given the state at `t`."""
+        times, where = self._times(t), self._state(state)
+        states, p, paid = reserves.accumulated(self._plan, self._book, self._effort, times)
+        chance = p[:, states.index(where)] if where in states else np.zeros(times.size)
+        for time in times.ravel()[chance < _RARE]:
+            raise InputError(
+                f'hardly anyone is "{where}" at time {time:g}, so it has no retrospective reserve'
+            )
+        return _shaped(paid[:, states.index(where)] / chance, times)
+
+    def population_reserve(self, t: Any = None, *, retrospective: bool = False) -> Any:
+        """The reserve for each policy issued: those of the states, weighted by their chances."""
+        times = self._times(t)
+        if retrospective:
+            paid = reserves.accumulated(self._plan, self._book, self._effort, times)[2]
+            return _shaped(paid.sum(axis=1), times)
+        return _shaped(reserves.population(self._plan, self._book, self._effort, times), times)
+
+    def moments(
+        self, t: Any = None, state: str | None = None, order: int = 2, *, duration: Any = None
+    ) -> Floats:
+        """The mean of the loss from `t` on, then its central moments, along the last axis."""
+        highest = limits.whole(order, "order", 1, 8)
+        times, points = self._points(t, state, duration)
+        mean = reserves.prospective(self._plan, points, self._effort)
+        central = moments.central_moments(self._plan, points, self._effort, highest)
+        return np.vstack([mean, central]).T.reshape(*times.shape, highest)
+
+    def amount_at_risk(self, t: Any, transition: Transition, *, duration: Any = None) -> Any:
+        """What the transition costs just after `t`: its lump sums and the change of reserve."""
+        origin, target = self._plan.basis.model._transition(transition)
+        times, points = self._points(t, origin, duration)
+        return _shaped(-breakdown.avoiding(self._plan, points, self._effort, target)[0], times)
+
+    def avoiding(self, t: float, transition: Transition, *, duration: Any = None) -> Effect:
+        """What it changes if the transition is prevented once, just after `t`."""
+        origin, target = self._plan.basis.model._transition(transition)
+        _, points = self._points(limits.number(t, "the time"), origin, duration)
+        change = breakdown.avoiding(self._plan, points, self._effort, target)
+        return Effect(0.0, *change[:, 0].tolist())
+
+    def lowering(self, transition: Transition | str, factor: float) -> Effect:
+        """What it changes if a rate is multiplied by `factor`, at the premium now charged."""
+        other = self._plan.basis.stressed({transition: factor})
+        found = breakdown.on_other_basis(self._plan, other, self._given, self._effort, self._results)
+        return Effect(*(found - self._results)[:5, 0].tolist())
+
+    def premium_split(self, state: str | None = None, frequency: int = 1) -> pl.DataFrame:
+        """Each period's premiums in a state, split into outgo, savings and risk."""
+        periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
+        _, here = self._points(None, state, None)
+        return breakdown.premium_split(self._plan, here, self._effort, periods)
+
+    def hattendorff(self) -> pl.DataFrame:
+        """The variance of the loss, allocated to policy years and states."""
+        return breakdown.variance_by_year(self._plan, self._book, self._effort)
+
+    def cashflows(self, frequency: int = 12) -> pl.DataFrame:
+        """Expected payments by period since the valuation date."""
+        periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
+        totals = cashflows.by_period(self._plan, self._book.having(count=1.0), self._effort, periods)
+        return cashflows.to_frame(self._plan, totals, periods)
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        return list(zip(pricing.result_names(self._plan), self._results[:, 0].tolist(), strict=True))
+
+
+def _restore(contract: Contract, basis: Basis, *parts: Any) -> Valuation:
+    return Valuation(product_of(contract, basis), *parts)
