@@ -29,7 +29,12 @@ def rated_slope(healthy, sick, rating, s, m):
 def rated_scipy(data, rtol=1e-8):
     def slope(x, y, rating):
         healthy, sick, m = float(y[0]), float(y[1]), mortality(x)
-        return *rated_slope(healthy, sick, rating, inception(x), m), healthy, sick, m * (healthy + sick)
+        return (
+            *rated_slope(healthy, sick, rating, inception(x), m),
+            healthy,
+            sick,
+            m * (healthy + sick),
+        )
 
     options = {"method": "DOP853", "rtol": rtol, "atol": rtol / 1000}
     return np.array(
@@ -63,7 +68,11 @@ def rated_numpy(data, steps=100):
 
         end = rates(issue_age)
         for k in range(steps):
-            start, middle, end = end, rates(issue_age + (k + 0.5) * h), rates(issue_age + (k + 1) * h)
+            start, middle, end = (
+                end,
+                rates(issue_age + (k + 0.5) * h),
+                rates(issue_age + (k + 1) * h),
+            )
             a1, b1 = rated_slope(healthy, sick, rating, *start)
             h2, s2 = healthy + half * a1, sick + half * b1
             a2, b2 = rated_slope(h2, s2, rating, *middle)
@@ -74,7 +83,9 @@ def rated_numpy(data, steps=100):
             inner_h, inner_s = 2 * (h2 + h3), 2 * (s2 + s3)
             sums[0] += healthy + inner_h + h4
             sums[1] += sick + inner_s + s4
-            sums[2] += start[1] * (healthy + sick) + middle[1] * (inner_h + inner_s) + end[1] * (h4 + s4)
+            sums[2] += (
+                start[1] * (healthy + sick) + middle[1] * (inner_h + inner_s) + end[1] * (h4 + s4)
+            )
             healthy = healthy + sixth * (a1 + 2 * (a2 + a3) + a4)
             sick = sick + sixth * (b1 + 2 * (b2 + b3) + b4)
         return (sums * sixth).T
@@ -84,7 +95,9 @@ def rated_numpy(data, steps=100):
 
 def tables_numpy():
     """A monthly recursion. Reading the table is left out of the timing, as it is for thiele."""
-    frame = th.read_table("soa:3287").to_frame().filter(pl.col("policy_year") <= 30, pl.col("q") < 1)
+    frame = (
+        th.read_table("soa:3287").to_frame().filter(pl.col("policy_year") <= 30, pl.col("q") < 1)
+    )
     forces = np.zeros((30, 96))
     forces[frame["policy_year"] - 1, frame["issue_age"]] = -np.log1p(-frame["q"].to_numpy())
     monthly_discount = np.exp(-np.diff(MATURITIES * np.log1p(SPOTS), prepend=0) / 12)
@@ -161,7 +174,9 @@ def select_quad(rtol=1e-8):
             return (entry - 20) * math.exp(-0.08 * (entry - 20) + healthy_hazard(entry))
 
         def falling_sick(z):
-            return (0.0008 + 2.1e-6 * math.exp(k * z)) * math.exp(sick_hazard(z) - healthy_hazard(z))
+            return (0.0008 + 2.1e-6 * math.exp(k * z)) * math.exp(
+                sick_hazard(z) - healthy_hazard(z)
+            )
 
         def sick_of(entry):
             return entering(entry) * quad(falling_sick, entry, x, epsabs=0, epsrel=rtol)[0]

@@ -16,7 +16,12 @@ def rated_diffrax(rtol=1e-8, block=1024):
 
     def slope(x, y, rating):
         m = mortality(x, jnp.exp)
-        return (*rated_slope(y[0], y[1], rating, inception(x, jnp.exp), m), y[0], y[1], m * (y[0] + y[1]))
+        return (
+            *rated_slope(y[0], y[1], rating, inception(x, jnp.exp), m),
+            y[0],
+            y[1],
+            m * (y[0] + y[1]),
+        )
 
     @jax.jit
     @jax.vmap
@@ -86,7 +91,9 @@ def duration_jact(steps):
     flows = {
         "healthy": jact.cashflows.StateRate({"healthy": annuity}),
         "sick": jact.cashflows.StateRate({"sick": claim}),
-        "death": jact.cashflows.TransitionLump({key: discount for key in rates if key[1] == "dead"}),
+        "death": jact.cashflows.TransitionLump(
+            {key: discount for key in rates if key[1] == "dead"}
+        ),
     }
     declared, views = space.cashflows(flows), {"pv": jact.cashflows.Raw(terminal=True)}
 

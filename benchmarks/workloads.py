@@ -62,7 +62,9 @@ def tables():
         }
     )
     benefits = {"annuity": th.While("active", frequency=12), "death": th.On("dead", frequency=12)}
-    return th.Contract(col("term"), benefits), th.Basis(model, th.Curve.from_spot(MATURITIES, SPOTS))
+    return th.Contract(col("term"), benefits), th.Basis(
+        model, th.Curve.from_spot(MATURITIES, SPOTS)
+    )
 
 
 def stiff():
@@ -110,8 +112,8 @@ def generators(count, size):
     return rates - rates.sum(axis=2, keepdims=True) * np.eye(size)
 
 
-def select(**options):
-    """Falk's aggregate rate. The model is built and compiled inside the timing."""
+def falk():
+    """The model and the entry law."""
     growth = 10 ** (0.046 * age)
     model = th.Model(
         {
@@ -121,5 +123,8 @@ def select(**options):
             ("sick", "dead"): 0.00126 + 0.0000218 * growth,
         }
     )
-    law = selection.entry_law(0.08)
-    return selection.aggregate_rate(model, SELECT_AGES, law, ["healthy", "sick"], **options)
+    return model, selection.entry_law(0.08)
+
+
+def select(model, law):
+    return selection.aggregate_rate(model, SELECT_AGES, law, ["healthy", "sick"])

@@ -125,6 +125,7 @@ def test_rates_from_1e_minus_12_to_1e6(states, varying):
         (0.1 * th.floor(th.time**2 / 40), 0.1 * (20 - 40**0.5 - 80**0.5)),
         (th.maximum(0.0, 0.04 - (th.time - 5) ** 2), 4 / 3 * 0.2**3),
         (exp(-(((th.time - 7) / 0.05) ** 2)), 0.05 * np.pi**0.5),
+        (0.01 + 1e5 * th.time * exp(-1000 * th.time), 0.2),
         (1 / (1 + th.time), np.log(11)),
         (th.log(1 + th.time) / 20, (11 * np.log(11) - 10) / 20),
         (th.maximum(0.1, 0.3 - 0.05 * th.time), 1.4),

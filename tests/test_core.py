@@ -63,12 +63,16 @@ def sweep(system, rtol=1e-8, **options):
 
 
 @pytest.mark.parametrize("stepper", [ITERATED, IMPLICIT])
-@pytest.mark.parametrize(("nodes", "growth", "steps"), [(3, 0.9, (0.25, 0.125)), (6, 0.01, (1.0, 0.5))])
+@pytest.mark.parametrize(
+    ("nodes", "growth", "steps"), [(3, 0.9, (0.25, 0.125)), (6, 0.01, (1.0, 0.5))]
+)
 def test_order_of_collocation(stepper, nodes, growth, steps):
     shape = 2 * exp(-growth * th.time)
     system = exchange(shape, 0.5 * shape, nodes)
     exact = 1 / 3 + 2 / 3 * np.exp(3 * np.expm1(-4 * growth) / growth)
-    coarse, fine = (abs(sweep(system, 1e-15, fixed_step=h, stepper=stepper)[0] - exact) for h in steps)
+    coarse, fine = (
+        abs(sweep(system, 1e-15, fixed_step=h, stepper=stepper)[0] - exact) for h in steps
+    )
     assert np.log(coarse / fine) / np.log(steps[0] / steps[1]) == approx(2 * nodes - 1, abs=0.7)
 
 
@@ -209,3 +213,28 @@ def test_a_damaged_system_is_refused(monkeypatch):
                 build(seen[0] | {name: bad})
             tried += 1
     assert tried > 500
+
+
+@pytest.mark.parametrize("frequency", [None, 12])
+def test_the_tolerance_holds_on_many_wild_models(frequency):
+    """Rates from 1e-9 to 2 that rise or fall by up to e^3 a year, against the tightest tolerance."""
+    random, count = np.random.default_rng(0), 4000
+    data = {"issue_age": 0.0, "term": random.uniform(1, 60, count)}
+    rates = {}
+    for k, key in enumerate(disability().transitions):
+        rates[key] = col(f"a{k}") + col(f"b{k}") * exp(col(f"c{k}") * th.time)
+        slope = data[f"c{k}"] = random.normal(0.03, 0.1, count) * random.choice(
+            [1, 1, 1, 10], count
+        )
+        data[f"a{k}"] = 10 ** random.uniform(-6, -0.5, count)
+        data[f"b{k}"] = 10 ** random.uniform(-9, 0.3, count) / np.exp(slope.clip(0) * data["term"])
+    benefits = {
+        "annuity": th.While("sick", frequency=frequency),
+        "death": th.On("dead", frequency=frequency),
+        "survival": th.At(col("term"), "sick"),
+    }
+    product = th.Contract(col("term"), benefits), th.Basis(th.Model(rates), 0.04)
+    exact = th.value_portfolio(*product, data, rtol=1e-13).to_numpy()[:, 6:].astype(float)
+    for rtol in (1e-4, 1e-6, 1e-8, 1e-10):
+        found = th.value_portfolio(*product, data, rtol=rtol).to_numpy()[:, 6:].astype(float)
+        assert (np.abs(found - exact) <= rtol * exact + 1e-13).all()

@@ -41,7 +41,10 @@ def phases(fast=4.0, slow=0.2, share=0.7):
     """Recovery from a mixture of two kinds of claim: by duration, and as a Markov model."""
     weight = share * exp(-(fast - slow) * duration)
     aged = disability(5.0, (fast * weight + slow * (1 - share)) / (weight + 1 - share))
-    rates = {("healthy", "fast"): 5 * share * INCEPTION, ("healthy", "slow"): 5 * (1 - share) * INCEPTION}
+    rates = {
+        ("healthy", "fast"): 5 * share * INCEPTION,
+        ("healthy", "slow"): 5 * (1 - share) * INCEPTION,
+    }
     rates |= {("fast", "healthy"): fast, ("slow", "healthy"): slow}
     rates |= {(state, "dead"): MORTALITY for state in ("healthy", "fast", "slow")}
     return th.Basis(aged, 0.05), th.Basis(th.Model(rates), 0.05)
@@ -58,7 +61,11 @@ def cover(sick, term=12.3, frequency=None):
 
 @pytest.mark.parametrize("contract", [THREE_VALUES, INCOME])
 def test_a_rate_that_only_mentions_duration_gives_the_markov_value(contract):
-    data = {**policies(4), "elapsed": [0, 1, 2.3, 4], "state": ["healthy", "sick", "healthy", "sick"]}
+    data = {
+        **policies(4),
+        "elapsed": [0, 1, 2.3, 4],
+        "state": ["healthy", "sick", "healthy", "sick"],
+    }
     aged = th.Basis(disability(col("rating"), 0.1 * INCEPTION + 0 * duration), 0.05)
     found, expected = (th.value_portfolio(contract, b, data).drop("id") for b in (aged, RATED))
     assert found.to_numpy() == approx(expected.to_numpy(), rel=1e-6, abs=1e-3)
@@ -69,7 +76,9 @@ def test_a_rate_that_only_mentions_duration_gives_the_markov_value(contract):
 def test_phase_type_recovery_agrees_with_its_markov_expansion(term, frequency, rtol):
     aged, markov = phases()
     found = th.value(cover("sick", term, frequency), aged, {"issue_age": 50}, rtol=rtol)
-    expected = th.value(cover(["fast", "slow"], term, frequency), markov, {"issue_age": 50}, rtol=1e-12)
+    expected = th.value(
+        cover(["fast", "slow"], term, frequency), markov, {"issue_age": 50}, rtol=1e-12
+    )
     assert found.pv == approx(expected.pv, rel=rtol)
 
 
@@ -86,8 +95,12 @@ def test_every_result_of_a_phase_type_model():
     assert v.moments(order=3) == approx(same.moments(order=3), rel=1e-6)
     assert v.population_reserve([1, 2.7]) == approx(same.population_reserve([1, 2.7]), rel=1e-6)
     for column in ("amount", "present_value"):
-        assert v.cashflows(4)[column].to_numpy() == approx(same.cashflows(4)[column].to_numpy(), 1e-6)
-    table, full = (th.life_table(b.model, {"issue_age": 50}, [0, 1, 7.5, 30], 0.02) for b in (aged, markov))
+        assert v.cashflows(4)[column].to_numpy() == approx(
+            same.cashflows(4)[column].to_numpy(), 1e-6
+        )
+    table, full = (
+        th.life_table(b.model, {"issue_age": 50}, [0, 1, 7.5, 30], 0.02) for b in (aged, markov)
+    )
     merge = np.array([[1, 0, 0], [0, 1, 0], [0, 1, 0], [0, 0, 1]])
     assert table.probabilities == approx(full.probabilities @ merge, rel=1e-6)
     assert table.sojourn == approx(full.sojourn @ merge, rel=1e-6)
@@ -115,13 +128,17 @@ def test_a_claim_in_payment_has_served_its_waiting_period():
     payment = th.While("sick", waiting=0.5, max_duration=2)
     for served, (start, end) in {0.2: (0.3, 2.3), 1.0: (0, 1.5), 3.0: (0, 0)}.items():
         found = pv(payment, basis, 10, elapsed=3, duration=served)
-        assert found == approx(10 * (np.exp(-0.1 * start) - np.exp(-0.1 * end)), rel=1e-7, abs=1e-13)
+        assert found == approx(
+            10 * (np.exp(-0.1 * start) - np.exp(-0.1 * end)), rel=1e-7, abs=1e-13
+        )
 
 
 def test_a_very_fast_recovery():
     aged, markov = phases(fast=2e4, slow=3.0, share=0.9)
     found = th.value(cover("sick"), aged, {"issue_age": 50}).pv
-    assert found == approx(th.value(cover(["fast", "slow"]), markov, {"issue_age": 50}).pv, rel=1e-6)
+    assert found == approx(
+        th.value(cover(["fast", "slow"]), markov, {"issue_age": 50}).pv, rel=1e-6
+    )
 
 
 def test_a_claim_termination_table():
@@ -136,7 +153,9 @@ def test_a_claim_termination_table():
     found = pv(th.At(1, "sick"), th.Basis(model, 0), 1, issue_age=40.5)
 
     def still_sick(onset):
-        return 0.2 * np.exp(-0.2 * onset - th.integral(table, {"issue_age": 40.5 + onset}, 0, 1 - onset))
+        return 0.2 * np.exp(
+            -0.2 * onset - th.integral(table, {"issue_age": 40.5 + onset}, 0, 1 - onset)
+        )
 
     kinks = np.unique([0, 0.5, *(1 - rows.filter(pl.col("to_duration") <= 1)["to_duration"]), 1])
     z, w = np.polynomial.legendre.leggauss(4)
@@ -153,5 +172,7 @@ def test_order_of_convergence():
     plan = product_of(contract, aged)
     book = read_policy({"issue_age": 70}, plan.needs).having(_level=0.0, _solve=0.0)
     program = plan.program(pricing._results, "healthy")
-    errors = [program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)]
+    errors = [
+        program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)
+    ]
     assert np.log2(errors[0] / errors[1]) == approx(5, abs=0.5)

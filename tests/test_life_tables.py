@@ -19,9 +19,11 @@ def test_willekens_tables_1_and_2():
     active = [100, 99.4, 98.7, 98.1, 97.5, 96.9, 96.3, 95.7, 95.1, 94.5, 93.9]
     disabled = [0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.4, 1.6, 1.8, 2.0]
     dead = [0, 0.4, 0.8, 1.2, 1.7, 2.1, 2.5, 2.9, 3.3, 3.7, 4.1]
-    assert 100 * table.probabilities.T == approx(np.array([active, disabled, dead]), abs=0.05)
+    assert approx(np.array([active, disabled, dead]), abs=0.05) == 100 * table.probabilities.T
     years = np.diff(table.sojourn, axis=0) * 1e4
-    assert years[:, 0] == approx([9969, 9906, 9844, 9782, 9721, 9660, 9600, 9540, 9481, 9422], abs=0.5)
+    assert years[:, 0] == approx(
+        [9969, 9906, 9844, 9782, 9721, 9660, 9600, 9540, 9481, 9422], abs=0.5
+    )
     assert years[:, 1] == approx([11, 32, 52, 73, 93, 112, 132, 151, 169, 188], abs=0.5)
     assert table.sojourn[-1, :2] == approx([9.6923, 0.1011], abs=5e-5)
     assert table.sojourn[5, 0] == approx(4.9221, abs=5e-5)
@@ -29,11 +31,16 @@ def test_willekens_tables_1_and_2():
 
 @pytest.mark.parametrize(
     ("method", "expected"),
-    [("linear", [0.07840172, 4.47143414, 0.01753391]), ("exact", [0.07837451, 4.47179445, 0.01752641])],
+    [
+        ("linear", [0.07840172, 4.47143414, 0.01753391]),
+        ("exact", [0.07837451, 4.47179445, 0.01752641]),
+    ],
 )
 def test_willekens_premium(method, expected):
     sojourn = th.life_table(WILLEKENS, AT_40, range(11), 0.04, method).sojourn
-    assert [sojourn[10, 1], sojourn[5, 0], sojourn[10, 1] / sojourn[5, 0]] == approx(expected, abs=5e-9)
+    assert [sojourn[10, 1], sojourn[5, 0], sojourn[10, 1] / sojourn[5, 0]] == approx(
+        expected, abs=5e-9
+    )
 
 
 def test_against_scipy_from_a_mix():
@@ -41,12 +48,17 @@ def test_against_scipy_from_a_mix():
     table = th.life_table(disability(), {"issue_age": 55}, times, 0.03, start=mix)
     solved = [Forward(disability_rates(55), k, times, lambda t: 1.03**-t) for k in (0, 1)]
     for k, t in enumerate(times):
-        p, years, moves, _ = (0.9 * a + 0.1 * b for a, b in zip(*(s.at(t) for s in solved), strict=True))
+        p, years, moves, _ = (
+            0.9 * a + 0.1 * b for a, b in zip(*(s.at(t) for s in solved), strict=True)
+        )
         assert table.probabilities[k] == approx(p, rel=1e-8)
         assert table.sojourn[k] == approx(years, rel=1e-8)
         assert table.transitions[k] == approx(moves, rel=1e-8)
         assert table.conditional[k] == approx([*(p[:2] / p[:2].sum()), 0], rel=1e-8)
-    assert table.to_frame().filter(time=4, state="sick")["to_dead"].item() == table.transitions[1, 1, 2]
+    assert (
+        table.to_frame().filter(time=4, state="sick")["to_dead"].item()
+        == table.transitions[1, 1, 2]
+    )
 
 
 def test_expectancy():
@@ -80,7 +92,9 @@ def test_cohorts_earn_their_growth_under_pay_as_you_go():
     third = found.cohorts.row(2, named=True)
     assert third["premium"] == approx(0.81 / 1.05**2 / (1 + 0.9 / 1.05))
     assert third["npv_pay_as_you_go"] == approx(1.21 * (0.81 / 1.05**2 - steady * (1 + 0.9 / 1.05)))
-    assert found.population.filter(cohort="1952", year=1973, state="alive")["count"].item() == approx(1.089)
+    assert found.population.filter(cohort="1952", year=1973, state="alive")[
+        "count"
+    ].item() == approx(1.089)
     stages = found.by_stage([20, 22]).filter(cohort="1952")
     assert stages["funded"].to_list() == approx(np.array([-1, 1]) * 1.21 * 0.81 / 1.05**2)
     assert stages["pay_as_you_go"].sum() == approx(third["npv_pay_as_you_go"])
@@ -93,7 +107,13 @@ def test_each_cohort_has_its_own_rates_and_the_group_balances():
     policies = cohorts.with_columns(issue_year=pl.col("birth_year") + 20)
     values = th.value_portfolio(pension(), basis, policies)
     assert found.cohorts["premium"].to_list() == approx(values["premium"].to_list())
-    paid = found.payments.filter(payment="pension").group_by("cohort", maintain_order=True).agg(pl.sum("present_value"))
-    assert paid["present_value"].to_list() == approx((values["pv_pension"] * cohorts["count"]).to_list())
+    paid = (
+        found.payments.filter(payment="pension")
+        .group_by("cohort", maintain_order=True)
+        .agg(pl.sum("present_value"))
+    )
+    assert paid["present_value"].to_list() == approx(
+        (values["pv_pension"] * cohorts["count"]).to_list()
+    )
     assert found.cohorts["npv_group"].to_numpy() @ [1, 1.03**-30] == approx(0, abs=1e-12)
     assert found.cohorts["npv_group"][1] > 0.01

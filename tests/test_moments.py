@@ -15,8 +15,12 @@ def central(m):
 
 
 def test_whole_life_on_a_constant_force():
-    v = th.value(th.Contract(None, {"x": th.On("dead")}), life(0.02, np.expm1(0.04)), {"issue_age": 0})
-    assert v.moments(order=3) == approx(central([0.02 / (0.02 + 0.04 * k) for k in (1, 2, 3)]), 1e-8)
+    v = th.value(
+        th.Contract(None, {"x": th.On("dead")}), life(0.02, np.expm1(0.04)), {"issue_age": 0}
+    )
+    assert v.moments(order=3) == approx(
+        central([0.02 / (0.02 + 0.04 * k) for k in (1, 2, 3)]), 1e-8
+    )
 
 
 @pytest.mark.parametrize("aged", [False, True])
@@ -33,7 +37,9 @@ def test_lump_sums_and_instalments_against_scipy(state, aged):
     v = th.value(contract, TEXTBOOK, {"issue_age": 60, "premium": 0.8})
     dated = [(t, np.array([-0.4, 0, 0])) for t in np.arange(2, 8, 0.5)] + [(8, np.array([5, 0, 0]))]
     lumps = np.array([[0, 2, 10], [0, 0, 10], [0, 0, 0]])
-    raw = raw_moments(disability_rates(60), np.array([0, 3, 0]), lumps, np.log(1.05), 8, 3, dated, 2)
+    raw = raw_moments(
+        disability_rates(60), np.array([0, 3, 0]), lumps, np.log(1.05), 8, 3, dated, 2
+    )
     found = v.moments(2, disability().states[state], order=3)
     assert found == approx(central(raw[:, state]), rel=1e-6 if aged else 1e-8)
 

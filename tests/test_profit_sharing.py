@@ -52,24 +52,39 @@ def enumerated(sizes, rates, amount, share):
     zero, one = (sum(mean(x, i) for i in range(n)) for x in (0, 1))
     premium = zero / (zero - one)
     ex_ante = [mean(premium, i) for i in np.cumsum(sizes) - 1]
-    return float(premium), np.array(ex_ante, float), float(sum(mean(premium, i, 2) for i in range(n)) / n)
+    return (
+        float(premium),
+        np.array(ex_ante, float),
+        float(sum(mean(premium, i, 2) for i in range(n)) / n),
+    )
 
 
 @pytest.mark.parametrize("share", [-2.5, 0, 0.6, 1 - 1e-9, 1.7])
 @pytest.mark.parametrize(
     ("sizes", "rates", "amount"),
-    [([1, 1], [0.3, 0.8], 10), ([2, 1, 3], [0.01, 1.0, 0.4], -7), ([3, 3], [1e-12, 3e-12], 1), ([2, 2], [0, 0.5], 5)],
+    [
+        ([1, 1], [0.3, 0.8], 10),
+        ([2, 1, 3], [0.01, 1.0, 0.4], -7),
+        ([3, 3], [1e-12, 3e-12], 1),
+        ([2, 2], [0, 0.5], 5),
+    ],
 )
 def test_small_pools_agree_with_enumeration(sizes, rates, amount, share):
     p = profit_sharing(sizes, rates, amount, share)
     premium, ex_ante, total = enumerated(sizes, rates, amount, share)
     absolute = np.average(ex_ante**2, weights=sizes)
     expected = [premium, *ex_ante, absolute, total, absolute / total]
-    assert [p.premium, *p.ex_ante, p.absolute, p.total, p.relative] == approx(expected, rel=1e-11, abs=0)
-    sums = p.transfers().group_by("class", maintain_order=True).agg(
-        pl.sum("probability"),
-        ex_post=pl.col("probability").dot("ex_post"),
-        square=pl.col("probability").dot(pl.col("transfer") ** 2),
+    assert [p.premium, *p.ex_ante, p.absolute, p.total, p.relative] == approx(
+        expected, rel=1e-11, abs=0
+    )
+    sums = (
+        p.transfers()
+        .group_by("class", maintain_order=True)
+        .agg(
+            pl.sum("probability"),
+            ex_post=pl.col("probability").dot("ex_post"),
+            square=pl.col("probability").dot(pl.col("transfer") ** 2),
+        )
     )
     assert sums["probability"].to_list() == approx([1] * len(sizes))
     assert sums["ex_post"].to_list() == approx([0] * len(sizes), abs=1e-12 * total**0.5)

@@ -105,7 +105,9 @@ def test_the_last_part_year_of_a_table_counts():
     assert pv(th.On("dead", frequency=2), life(table, 0), issue_age=7.3) == approx(1, rel=1e-10)
 
 
-@pytest.mark.parametrize(("fractional", "expected"), [("uniform", 0.872340), ("constant", 0.867040)])
+@pytest.mark.parametrize(
+    ("fractional", "expected"), [("uniform", 0.872340), ("constant", 0.867040)]
+)
 def test_start_and_end_inside_one_year_of_age(fractional, expected):
     basis = life(th.Table.from_q([0.3], 50, fractional=fractional), 0)
     assert pv(th.At(0.4, "alive"), basis, 0.4, issue_age=50.2) == approx(expected, abs=5e-7)

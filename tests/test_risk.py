@@ -40,7 +40,9 @@ def test_closed_forms_on_a_constant_force():
 def test_theorems_1_and_3(basis, contract, rho, distortion):
     policy = {**AT_50, "premium": 0}
     loaded = th.value(contract, risk.proportional_hazard(basis, rho), policy).reserve
-    assert risk.loss_distribution(contract, basis, policy).distorted(distortion) == approx(loaded, 2e-8)
+    assert risk.loss_distribution(contract, basis, policy).distorted(distortion) == approx(
+        loaded, 2e-8
+    )
 
 
 def test_a_rho_that_lowers_the_premium_warns():
@@ -51,9 +53,13 @@ def test_a_rho_that_lowers_the_premium_warns():
 def test_implied_rho():
     assert risk.implied_rho(ANNUITY, CONSTANT, AT_50, premium=20) == approx(2, rel=1e-8)
     term = products.term_life(20)
-    assert risk.implied_rho(term, life(MAKEHAM), AT_50, prudent=1.25 * MAKEHAM) == approx(0.8, rel=1e-8)
+    assert risk.implied_rho(term, life(MAKEHAM), AT_50, prudent=1.25 * MAKEHAM) == approx(
+        0.8, rel=1e-8
+    )
     expected = 0.02 / -np.log1p(1.1 * np.expm1(-0.02))
-    assert risk.implied_rho(term, CONSTANT, {"issue_age": 50.5}, margin=0.1) == approx(expected, 1e-8)
+    assert risk.implied_rho(term, CONSTANT, {"issue_age": 50.5}, margin=0.1) == approx(
+        expected, 1e-8
+    )
     q = np.array([0.1, 0.3, 0.5, 1])
     basis, prudent = life(th.Table.from_q(q, 50)), th.Table.from_q([*0.8 * q[:3], 1], 50)
     rho = risk.implied_rho(ANNUITY, basis, AT_50, margin=-0.2)
@@ -64,7 +70,11 @@ def test_implied_rho():
 
 def test_classical_principles():
     variance = 0.2 - 1 / 9
-    for kind, extra in {"expected value": 1 / 3, "variance": variance, "standard deviation": variance**0.5}.items():
+    for kind, extra in {
+        "expected value": 1 / 3,
+        "variance": variance,
+        "standard deviation": variance**0.5,
+    }.items():
         assert risk.principle(COVER, CONSTANT, AT_50, kind, 0.3).loading == approx(0.3 * extra)
     contract = products.whole_life(1)
     level = risk.principle(contract, CONSTANT, AT_50, "standard deviation", 0.2).loaded
@@ -97,7 +107,9 @@ def test_the_axioms_of_coherence(x, y, g, k):
 
 def test_atoms_and_losses_of_either_sign():
     contract = products.endowment(2, 100, frequency=1, premium_term=0)
-    d = risk.loss_distribution(contract, life(th.Table.from_q([0.25, 0.5], 50), 0.25), {**AT_50, "premium": 70})
+    d = risk.loss_distribution(
+        contract, life(th.Table.from_q([0.25, 0.5], 50), 0.25), {**AT_50, "premium": 70}
+    )
     assert d.cdf([-6.001, -6, 9.999, 10]) == approx([0, 0.75, 0.75, 1])
     assert d.quantile([0.5, 0.75, 0.76]) == approx([-6, -6, 10])
     assert d.expected_shortfall(0.5) == approx(2)
@@ -113,7 +125,11 @@ def test_atoms_and_losses_of_either_sign():
         (th.Contract(9, {"x": th.On("dead", th.time)}), life(3e4)),
         (th.Contract(9, {"x": th.While("alive", waiting=1)}), life(0.1 * th.duration)),
         (
-            th.Contract(9, {"x": th.On("dead", 9), "y": th.On("lapsed", 0.9 * th.reserve)}, {"p": th.At(0, "alive")}),
+            th.Contract(
+                9,
+                {"x": th.On("dead", 9), "y": th.On("lapsed", 0.9 * th.reserve)},
+                {"p": th.At(0, "alive")},
+            ),
             th.Basis(th.Model({("alive", "dead"): MAKEHAM, ("alive", "lapsed"): 0.1}), -0.01),
         ),
     ],
@@ -131,10 +147,15 @@ def test_a_general_graph_meets_its_stated_error():
     assert abs(d.mean - mean) < d.error < 2e-3 * variance**0.5
     assert d.moments()[1] == approx(variance, rel=1e-3)
     simulated = risk.simulate(INCOME, TEXTBOOK, AT_50, paths=400_000, seed=1)
-    for name, figure in (("value_at_risk", d.quantile), ("expected_shortfall", d.expected_shortfall)):
+    for name, figure in (
+        ("value_at_risk", d.quantile),
+        ("expected_shortfall", d.expected_shortfall),
+    ):
         value, error = getattr(simulated, name)(0.95)
         assert figure(0.95) == approx(value, abs=4 * error + d.error / 0.05)
-    assert d.cdf(d.quantile(0.01)) == approx(th.transition_matrix(disability(recovery=0), AT_50, 15)[0, 0], abs=1e-3)
+    assert d.cdf(d.quantile(0.01)) == approx(
+        th.transition_matrix(disability(recovery=0), AT_50, 15)[0, 0], abs=1e-3
+    )
 
 
 def test_the_stated_error_bounds_the_true_one():
@@ -142,7 +163,10 @@ def test_the_stated_error_bounds_the_true_one():
     from bases import MORTALITY
 
     contract = th.Contract(30, {"death": th.On("dead")})
-    d, exact = (risk.loss_distribution(contract, b, AT_50, resolution=64) for b in (TEXTBOOK, life(MORTALITY)))
+    d, exact = (
+        risk.loss_distribution(contract, b, AT_50, resolution=64)
+        for b in (TEXTBOOK, life(MORTALITY))
+    )
     x = np.linspace(0, 1, 20001)
     assert 0.1 * d.error < np.abs(d.cdf(x) - exact.cdf(x)).mean() < d.error
 
@@ -159,14 +183,22 @@ SURRENDER = th.Contract(
     15,
     {**INCOME.benefits, "late": th.On("sick", 500 + 0.3 * th.reserve, frequency=1)},
     INCOME.premiums,
-    {"commission": th.At(0, None, 0.5 * th.premium), "fee": th.While("sick", 0.01 * th.reserve, frequency=1)},
+    {
+        "commission": th.At(0, None, 0.5 * th.premium),
+        "fee": th.While("sick", 0.01 * th.reserve, frequency=1),
+    },
 )
 
 
-@pytest.mark.parametrize("contract", [INCOME, SURRENDER, th.Contract(None, {"x": th.While("sick")})])
+@pytest.mark.parametrize(
+    "contract", [INCOME, SURRENDER, th.Contract(None, {"x": th.While("sick")})]
+)
 @pytest.mark.parametrize("interest", [0.03, th.Curve.from_spot([1, 5, 10], [-0.01, 0.02, 0.03])])
 def test_sensitivities_against_finite_differences(contract, interest):
-    basis, data = th.Basis(RATED.model, interest), {**policies(3), "state": ["healthy", "healthy", "sick"]}
+    basis, data = (
+        th.Basis(RATED.model, interest),
+        {**policies(3), "state": ["healthy", "healthy", "sick"]},
+    )
     if interest == 0.03:
         data["elapsed"] = [0, 2.5, 1]
     found = risk.sensitivities(contract, basis, data)
@@ -174,31 +206,47 @@ def test_sensitivities_against_finite_differences(contract, interest):
     for factor in found.factors:
         h = 1e-6 if factor == "interest" else 1e-4
         bases = [
-            basis.stressed(interest_shift=x) if factor == "interest" else basis.stressed({factor: 1 + x})
+            basis.stressed(interest_shift=x)
+            if factor == "interest"
+            else basis.stressed({factor: 1 + x})
             for x in (h, -h)
         ]
         for name, rows in (("premium", data), ("reserve", held)):
-            up, down = (th.value_portfolio(contract, b, rows, rtol=1e-12)[name].to_numpy() for b in bases)
+            up, down = (
+                th.value_portfolio(contract, b, rows, rtol=1e-12)[name].to_numpy() for b in bases
+            )
             rounding = 1e-15 * np.abs(up).max() / h
-            assert getattr(found, name)[factor] == approx((up - down) / (2 * h), rel=1e-6, abs=rounding)
+            assert getattr(found, name)[factor] == approx(
+                (up - down) / (2 * h), rel=1e-6, abs=rounding
+            )
     assert found.total()["reserve"].sum() == approx(found.to_frame()["reserve"].sum())
 
 
 def test_sensitivities_of_one_policy():
     found = risk.sensitivities(COVER, CONSTANT, AT_50).reserve
-    assert found == approx({"alive -> dead": 0.02 * 0.04 / 0.06**2, "interest": -0.02 / 0.06**2 / np.exp(0.04)})
+    assert found == approx(
+        {"alive -> dead": 0.02 * 0.04 / 0.06**2, "interest": -0.02 / 0.06**2 / np.exp(0.04)}
+    )
 
 
 def test_scenarios_side_by_side():
     data = {**policies(4), "count": [1, 2, 3, 4]}
-    stresses = {"mortality": {"dead": 1.15}, "recovery": {("sick", "healthy"): 0.8}, "low": RATED.stressed(interest_shift=-0.01)}
+    stresses = {
+        "mortality": {"dead": 1.15},
+        "recovery": {("sick", "healthy"): 0.8},
+        "low": RATED.stressed(interest_shift=-0.01),
+    }
     table = risk.scenarios(INCOME, RATED, data, stresses)
     assert table["scenario"].to_list() == ["base", "mortality", "recovery", "low"]
     level = th.value_portfolio(INCOME, RATED, data)["premium"]
-    slower = th.Basis(disability(col("rating"), 0.08 * disability().transitions["healthy", "sick"]), 0.05)
+    slower = th.Basis(
+        disability(col("rating"), 0.08 * disability().transitions["healthy", "sick"]), 0.05
+    )
     held = th.value_portfolio(INCOME, slower, {**data, "premium": level})["reserve"]
     repriced = th.value_portfolio(INCOME, slower, data)["premium"]
-    assert table.row(2)[1:3] == approx((repriced.to_numpy() @ data["count"], held.to_numpy() @ data["count"]))
+    assert table.row(2)[1:3] == approx(
+        (repriced.to_numpy() @ data["count"], held.to_numpy() @ data["count"])
+    )
     rows = risk.scenarios(INCOME, RATED, data, stresses, by_policy=True)
     assert rows.filter(scenario="recovery")["reserve"].to_list() == approx(held.to_list())
 

@@ -44,8 +44,12 @@ def test_table_1():
 
 def test_the_corrected_tariff_and_claims_ratios():
     ages = [30, 50, 60, 70]
-    rates = selection.aggregate_rate(TWENTY, ages, entry=LAW, first_age=20, in_force=INSURED, death="dead")
-    assert rates == approx([0.001064664072, 0.003156083784, 0.008901960875, 0.032032876725], abs=5e-12)
+    rates = selection.aggregate_rate(
+        TWENTY, ages, entry=LAW, first_age=20, in_force=INSURED, death="dead"
+    )
+    assert rates == approx(
+        [0.001064664072, 0.003156083784, 0.008901960875, 0.032032876725], abs=5e-12
+    )
     ratios = selection.claims_ratio(TWENTY, ages, selection.entry_law(0.2), LAW, INSURED)
     assert ratios == approx([1.00086061, 1.06789449, 1.20246211, 1.12802434], abs=5e-9)
     laws = [selection.entry_law(rate) for rate in (0.05, 0.15, 0.2)]
@@ -56,7 +60,9 @@ def test_the_corrected_tariff_and_claims_ratios():
 def test_nested_quadrature_agrees_with_the_forward_equation(law):
     ages = np.arange(21, 91, 3.7)
     forward = selection.aggregate_rate(TWENTY, ages, law, INSURED)
-    assert selection.aggregate_rate(TWENTY, ages, law, INSURED, max_time=500) == approx(forward, 1e-8)
+    assert selection.aggregate_rate(TWENTY, ages, law, INSURED, max_time=500) == approx(
+        forward, 1e-8
+    )
 
 
 def test_levels_of_sickness_and_lapses_by_age_and_time():
@@ -77,9 +83,15 @@ def test_levels_of_sickness_and_lapses_by_age_and_time():
         def rates(t):
             x = entry + t
             g = 10 ** (0.046 * x)
-            a, b, s = 0.0008 + 1.09e-5 * g, 0.00126 + 2.18e-5 * g, 0.0008 + 2.1e-6 * 10 ** (0.0716 * x)
+            a, b, s = (
+                0.0008 + 1.09e-5 * g,
+                0.00126 + 2.18e-5 * g,
+                0.0008 + 2.1e-6 * 10 ** (0.0716 * x),
+            )
             out = (0.3 if t < 2 else 0.1) * (1 + 0.01 * x)
-            return np.array([[0, 5 * s, 0, a, out], [0.1, 0, 0.2, b, 0], [0, 0, 0, 4 * b, 0], [0] * 5, [0] * 5])
+            return np.array(
+                [[0, 5 * s, 0, a, out], [0.1, 0, 0.2, b, 0], [0, 0, 0, 4 * b, 0], [0] * 5, [0] * 5]
+            )
 
         p = Forward(rates, 0, [0, min(2, 55 - entry), 55 - entry]).at(55 - entry)[0]
         return np.array([p[:3].sum(), p @ rates(55 - entry)[:, 3]])
@@ -91,16 +103,22 @@ def test_levels_of_sickness_and_lapses_by_age_and_time():
     z, w = np.polynomial.legendre.leggauss(12)
     nodes, weights = np.append(49 + 4 * z, 54 + z), np.append(4 * w, w)
     present, deaths = (weights * LAW(age=nodes)) @ [cohort(x) for x in nodes]
-    assert selection.aggregate_rate(model, 55, LAW, insured, max_time=10) == approx(deaths / present, 1e-8)
+    assert selection.aggregate_rate(model, 55, LAW, insured, max_time=10) == approx(
+        deaths / present, 1e-8
+    )
     present, deaths = 2 * cohort(40) + cohort(50)
     for observed in ([40, 50, 40, 60], {40: 2, 50: 1, 60: 9}):
-        assert selection.aggregate_rate(model, 55, observed, insured) == approx(deaths / present, 1e-8)
+        assert selection.aggregate_rate(model, 55, observed, insured) == approx(
+            deaths / present, 1e-8
+        )
 
 
 def test_the_loss_function():
     other = selection.entry_law(0.2)
     assert selection.loss(TWENTY, 50, LAW, LAW, INSURED) == approx(0, abs=1e-15)
-    present = quad(lambda x: other(age=x) * selection.survival(TWENTY, 50, 50 - x, INSURED), 20, 50)[0]
+    present = quad(
+        lambda x: other(age=x) * selection.survival(TWENTY, 50, 50 - x, INSURED), 20, 50
+    )[0]
     expected = 0.003156083784 * 0.06789449 * present / (1 - 7 * np.exp(-6))
     assert selection.loss(TWENTY, 50, other, LAW, INSURED) == approx(expected, rel=1e-6)
 
@@ -115,14 +133,18 @@ def test_when_insured_mortality_overtakes_the_populations():
 def test_the_results_are_rates_for_other_models():
     table = selection.select_table(TEN, INSURED, last_age=70)
     hazard = quad(lambda t: selection.select_mortality(TEN, 40 + t, t, INSURED), 0, 15)[0]
-    assert pv(th.At(15, "alive"), life(table, 0), 15, issue_age=40) == approx(np.exp(-hazard), rel=1e-9)
+    assert pv(th.At(15, "alive"), life(table, 0), 15, issue_age=40) == approx(
+        np.exp(-hazard), rel=1e-9
+    )
     ages = [20.5, 29.9, 30.1, 63]
     for longest in (None, 10):
         tariff = selection.tariff(TWENTY, LAW, INSURED, last_age=70, max_time=longest)
         direct = selection.aggregate_rate(TWENTY, ages, LAW, INSURED, max_time=longest)
         assert tariff(age=ages) == approx(direct, rel=1e-8)
     hazard = th.integral(tariff, {"issue_age": 20}, 0, 50)
-    assert pv(th.On("dead"), life(tariff, 0), 50, issue_age=20) == approx(-np.expm1(-hazard), rel=1e-8)
+    assert pv(th.On("dead"), life(tariff, 0), 50, issue_age=20) == approx(
+        -np.expm1(-hazard), rel=1e-8
+    )
 
 
 @pytest.mark.parametrize("longest", [None, 10])

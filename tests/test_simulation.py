@@ -11,7 +11,9 @@ import thiele as th
 from thiele import col, products, risk, solidarity
 
 AGED = th.Basis(disability(3 * col("rating"), 0.1 + 4 * th.exp(-2 * th.duration)), 0.05)
-WAITING = products.disability_income(8, 1000, waiting=0.25, max_duration=3, frequency=4, premium_frequency=1)
+WAITING = products.disability_income(
+    8, 1000, waiting=0.25, max_duration=3, frequency=4, premium_frequency=1
+)
 FRAIL = life(col("frailty") * MAKEHAM)
 GAMMA = {"frailty": stats.gamma(2, scale=0.5)}
 
@@ -49,13 +51,19 @@ def test_a_portfolio_of_independent_lives():
     data = {**policies(40), "count": np.arange(40) % 3, "state": ["healthy", "sick"] * 20}
     exact = th.value_portfolio(INCOME, RATED, data, deviation=True)
     found = risk.simulate(INCOME, RATED, data, paths=20_000, seed=3)
-    assert found.mean == approx(data["count"] @ exact["reserve"].to_numpy(), abs=4 * found.standard_error)
-    assert found.losses.var() == approx(data["count"] @ exact["deviation"].to_numpy() ** 2, rel=0.05)
+    assert found.mean == approx(
+        data["count"] @ exact["reserve"].to_numpy(), abs=4 * found.standard_error
+    )
+    assert found.losses.var() == approx(
+        data["count"] @ exact["deviation"].to_numpy() ** 2, rel=0.05
+    )
 
 
 @pytest.mark.parametrize("prior", [None, {"rating": stats.lognorm(0.3)}])
 def test_a_seed_gives_the_same_whatever_the_threads(prior):
-    data = {"issue_age": np.linspace(40, 55, 300), "premium": 50.0} | ({} if prior else {"rating": 1})
+    data = {"issue_age": np.linspace(40, 55, 300), "premium": 50.0} | (
+        {} if prior else {"rating": 1}
+    )
     runs = [
         risk.simulate(WAITING, AGED, data, 30, seed, histories=True, prior=prior, threads=threads)
         for seed, threads in ((5, 1), (5, 3), (6, 1))
@@ -72,7 +80,9 @@ def test_a_seed_gives_the_same_whatever_the_threads(prior):
 def test_hidden_columns(shared):
     contract = products.term_life(20)
     s = solidarity.analyse(contract, FRAIL, {"issue_age": 60}, GAMMA)
-    found = risk.simulate(contract, FRAIL, {"issue_age": 60, "count": 10}, 20_000, 4, prior=GAMMA, shared=shared)
+    found = risk.simulate(
+        contract, FRAIL, {"issue_age": 60, "count": 10}, 20_000, 4, prior=GAMMA, shared=shared
+    )
     assert found.mean == approx(0, abs=4 * found.standard_error)
     assert found.losses.var() == approx(10 * s.variance + shared * 90 * s.subsidizing, rel=0.05)
 
@@ -88,7 +98,9 @@ def test_the_general_contract_agrees_with_an_ordinary_one():
 
     policy = {"issue_age": 60}
     s = solidarity.analyse(products.term_life(20, premium_frequency=None), FRAIL, policy, GAMMA)
-    found = risk.general_contract(benefits, FRAIL, policy, 20, premiums=premiums, prior=GAMMA, paths=10**6, seed=1)
+    found = risk.general_contract(
+        benefits, FRAIL, policy, 20, premiums=premiums, prior=GAMMA, paths=10**6, seed=1
+    )
     for name, (value, error) in found._asdict().items():
         assert value == approx(getattr(s, name), abs=4 * error)
         assert error < 0.1 * value
@@ -103,7 +115,9 @@ def test_a_payment_that_depends_on_the_whole_past():
 
     basis = th.Basis(disability(5, 2.0), 0.05)
     found = risk.general_contract(first_claim, basis, {"issue_age": 55}, 10, seed=1)
-    once = th.value(th.Contract(10, {"x": th.On("sick")}), th.Basis(disability(5, 0), 0.05), {"issue_age": 55})
+    once = th.value(
+        th.Contract(10, {"x": th.On("sick")}), th.Basis(disability(5, 0), 0.05), {"issue_age": 55}
+    )
     assert found.premium.value == approx(once.reserve, abs=4 * found.premium.standard_error)
     assert found.subsidizing.value == approx(0, abs=4 * found.subsidizing.standard_error)
 

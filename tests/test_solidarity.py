@@ -69,7 +69,9 @@ def test_subsidizing_solidarity_of_section_2_7(example):
 @pytest.mark.parametrize("name", CONTRACTS)
 def test_tables_2_1_and_2_2(example, name):
     # The printed level figures divide by an annuity with one payment too many.
-    found = example[name].by_year().drop("year").to_numpy().T * (0.97661266 if name == "level" else 1)
+    found = example[name].by_year().drop("year").to_numpy().T * (
+        0.97661266 if name == "level" else 1
+    )
     printed = np.array([text.split() for text in PRINTED[name]], dtype=float)
     known = ~np.isnan(printed)
     assert found[known] == approx(printed[known], abs=5.1e-5)
@@ -89,7 +91,9 @@ def test_the_papers_lifetimes():
         (th.While("alive", frequency=1, end=86), 58.80, approx(144.43, abs=5e-3)),
         (th.While("alive", end=85), 58.24979, approx(142.56879, abs=5e-6)),
     ]:
-        s = solidarity.analyse(th.Contract(None, {"t": payment}), life(col("frailty") * BASELINE, 0), AT_30, GAMMA)
+        s = solidarity.analyse(
+            th.Contract(None, {"t": payment}), life(col("frailty") * BASELINE, 0), AT_30, GAMMA
+        )
         assert s.premium == approx(mean, abs=5e-3 if payment.frequency else 5e-6)
         assert s.subsidizing == spread
 
@@ -110,7 +114,9 @@ def test_gamma_closed_forms(example):
     assert closed.survival == approx(0.5 / (0.5 + hazard(20)))
     assert [seen.mean(), seen.variance()] == approx([closed.mean, closed.posterior.var()], rel=1e-8)
     assert seen.rate(("alive", "dead")) == approx(closed.mean * BASELINE(age=50), rel=1e-8)
-    assert seen.expect(lambda frailty: np.log(frailty)) == approx(closed.posterior.expect(np.log), 1e-7)
+    assert seen.expect(lambda frailty: np.log(frailty)) == approx(
+        closed.posterior.expect(np.log), 1e-7
+    )
     died = example["level"].posterior(25, history=[(20, "dead")])
     assert died.mean() == approx(solidarity.gamma_frailty(1, 0.5, hazard(20), 1).mean, rel=1e-8)
     marginal = th.Basis(example["level"].marginal_model, 0.04)
@@ -119,7 +125,13 @@ def test_gamma_closed_forms(example):
 
 @pytest.mark.parametrize(
     "prior",
-    [stats.gamma(0.05, scale=20), stats.lognorm(3), stats.pareto(0.7), stats.beta(0.3, 0.2, scale=9), stats.poisson(3)],
+    [
+        stats.gamma(0.05, scale=20),
+        stats.lognorm(3),
+        stats.pareto(0.7),
+        stats.beta(0.3, 0.2, scale=9),
+        stats.poisson(3),
+    ],
 )
 def test_awkward_priors(prior):
     contract = th.Contract(35, {"x": th.At(35, "alive", 1.04**35)})
@@ -128,16 +140,28 @@ def test_awkward_priors(prior):
         first, second = (np.exp(3 * np.expm1(-k * hazard(35))) for k in (1, 2))
     else:
         first, second = (
-            quad(lambda x, k=k: np.exp(-x) * prior.cdf(x / (k * hazard(35))), 0, 60, epsabs=1e-13, epsrel=1e-12, limit=400, points=[k * hazard(35) * c for c in (1, 9)])[0]
+            quad(
+                lambda x, k=k: np.exp(-x) * prior.cdf(x / (k * hazard(35))),
+                0,
+                60,
+                epsabs=1e-13,
+                epsrel=1e-12,
+                limit=400,
+                points=[k * hazard(35) * c for c in (1, 9)],
+            )[0]
             for k in (1, 2)
         )
-    assert [s.premium, s.subsidizing, s.probabilistic] == approx([first, second - first**2, first - second], 3e-8)
+    assert [s.premium, s.subsidizing, s.probabilistic] == approx(
+        [first, second - first**2, first - second], 3e-8
+    )
 
 
 def test_two_hidden_columns_with_covariates():
     basis = life(col("a") * th.exp(0.3 * col("smoker")) * 0.01 + th.minimum(col("b"), 0.02), 0)
     prior = {"a": stats.gamma(2), "b": stats.uniform(0, 0.05)}
-    s = solidarity.analyse(th.Contract(10, {"x": th.At(10, "alive")}), basis, {"issue_age": 0, "smoker": 1}, prior)
+    s = solidarity.analyse(
+        th.Contract(10, {"x": th.At(10, "alive")}), basis, {"issue_age": 0, "smoker": 1}, prior
+    )
     expected = (1 + 0.1 * np.exp(0.3)) ** -2 * (-np.expm1(-0.2) / 0.5 + 0.6 * np.exp(-0.2))
     assert s.premium == approx(expected, rel=1e-8)
 
@@ -179,8 +203,12 @@ def test_a_model_with_recovery_against_scipy():
     assert s.over(3, 4) == approx(s.by_year()["at_issue"][3], rel=1e-7)
 
     sick = w * [Forward(disability_rates(60, r), 0, [0, 5]).at(5)[0][1] for r in kinds.values()]
-    assert s.posterior(5, "sick").expect(lambda kind: kind == "high") == approx(sick[1] / sick.sum())
-    exposure = th.integral(RATED.model.transitions["healthy", "sick"], {"issue_age": 60, "rating": 1}, [0, 3], [2, 5]).sum()
+    assert s.posterior(5, "sick").expect(lambda kind: kind == "high") == approx(
+        sick[1] / sick.sum()
+    )
+    exposure = th.integral(
+        RATED.model.transitions["healthy", "sick"], {"issue_age": 60, "rating": 1}, [0, 3], [2, 5]
+    ).sum()
     odds = w * np.array([0.5, 4]) * np.exp(-np.array([0.5, 4]) * exposure)
     seen = s.posterior(5, history=[(2, "sick"), (3, "healthy")])
     assert seen.expect(lambda kind: kind == "high") == approx(odds[1] / odds.sum())
@@ -190,10 +218,14 @@ def test_solidarity_by_state_in_a_hierarchical_chain():
     """With the hidden value only in the last step, the first state has no subsidy of its own."""
     model = th.Model({("a", "b"): 0.3, ("b", "c"): col("x")})
     contract = th.Contract(3, {"sum": th.On("c")})
-    s = solidarity.analyse(contract, th.Basis(model, 0), {"issue_age": 0}, {"x": {0.1: 0.5, 0.9: 0.5}})
+    s = solidarity.analyse(
+        contract, th.Basis(model, 0), {"issue_age": 0}, {"x": {0.1: 0.5, 0.9: 0.5}}
+    )
     table = s.by_year(by_state=True)
     assert table.filter(state="a")["at_issue"].to_list() == [0, 0, 0]
-    assert table.filter(state="b")["at_issue"].to_list() == approx(s.by_year()["at_issue"].to_list())
+    assert table.filter(state="b")["at_issue"].to_list() == approx(
+        s.by_year()["at_issue"].to_list()
+    )
 
     def in_b(x, t):
         return 0.3 * (np.exp(-0.3 * t) - np.exp(-x * t)) / (x - 0.3)
@@ -201,14 +233,22 @@ def test_solidarity_by_state_in_a_hierarchical_chain():
     def marginal(t):
         return (0.1 * in_b(0.1, t) + 0.9 * in_b(0.9, t)) / (in_b(0.1, t) + in_b(0.9, t))
 
-    effect = quad(lambda t: in_b(0.9, t) * np.exp(-quad(marginal, t, 3)[0]) * (0.9 - marginal(t)), 1, 2)[0]
+    effect = quad(
+        lambda t: in_b(0.9, t) * np.exp(-quad(marginal, t, 3)[0]) * (0.9 - marginal(t)), 1, 2
+    )[0]
     assert table.filter(state="b", year=1)["at_issue"].item() == approx(effect**2, rel=1e-7)
 
 
 def test_continuous_natural_premiums():
     contract = th.Contract(20, {"death": th.On("dead")}, th.Natural(None))
     s = solidarity.analyse(contract, FRAIL, AT_30, GAMMA)
-    expected = quad(lambda t: 1.04**-t * np.exp(-3 * hazard(t)) * BASELINE(age=30 + t) * (1 / (0.5 + hazard(t)) - 3), 0, 20)
+    expected = quad(
+        lambda t: (
+            1.04**-t * np.exp(-3 * hazard(t)) * BASELINE(age=30 + t) * (1 / (0.5 + hazard(t)) - 3)
+        ),
+        0,
+        20,
+    )
     assert s.transfer(frailty=3) == approx(expected[0], rel=1e-7)
     assert sum(s.variance_parts) == approx(s.variance, rel=1e-8)
 
@@ -224,15 +264,25 @@ def test_experience_rating_of_poisson_counts():
 
 def test_cross_subsidy():
     random = np.random.default_rng(0)
-    data = pl.DataFrame({**policies(300), "count": random.integers(0, 4, 300), "office": random.choice(["n", "s"], 300)})
+    data = pl.DataFrame(
+        {
+            **policies(300),
+            "count": random.integers(0, 4, 300),
+            "office": random.choice(["n", "s"], 300),
+        }
+    )
     found = solidarity.cross_subsidy(INCOME, RATED, data, {"issue_age": [20, 40, 50]})
     assert found.cells["issue_age"].to_list() == [20, 40, 50]
     assert found.cells["transfer"].to_list() == approx([0, 0, 0], abs=1e-7)
     middle = data.filter(pl.col("issue_age").is_between(40, 50))
     assert found.cells["premium"][1] == approx(th.group_premium(INCOME, RATED, middle))
-    charged = th.value_portfolio(INCOME, RATED, data.with_columns(found.policies["premium"]), deviation=True)
+    charged = th.value_portfolio(
+        INCOME, RATED, data.with_columns(found.policies["premium"]), deviation=True
+    )
     assert found.policies["transfer"].to_list() == approx((-charged["reserve"]).to_list())
-    assert found.policies["own_premium"].to_list() == approx(th.value_portfolio(INCOME, RATED, data)["premium"].to_list())
+    assert found.policies["own_premium"].to_list() == approx(
+        th.value_portfolio(INCOME, RATED, data)["premium"].to_list()
+    )
     total = np.average(charged["deviation"] ** 2 + charged["reserve"] ** 2, weights=data["count"])
     assert [found.variance, sum(found.variance_parts)] == approx([total, total])
     north = (data["office"] == "n") * data["count"] * found.policies["transfer"]

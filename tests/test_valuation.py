@@ -46,7 +46,9 @@ def test_thiele_backward_agrees_with_kolmogorov_forward(issue_age, share, state)
 def test_whole_life_on_constant_rates():
     basis = life(0.02, np.expm1(0.04))
     assert pv(th.On("dead"), basis) == approx(1 / 3, rel=1e-12)
-    assert pv(th.While("alive", 1.03**th.time), basis) == approx(1 / (0.06 - np.log(1.03)), rel=1e-8)
+    assert pv(th.While("alive", 1.03**th.time), basis) == approx(
+        1 / (0.06 - np.log(1.03)), rel=1e-8
+    )
     assert pv(th.While(None, frequency=1), basis) == approx(1 / -np.expm1(-0.04), rel=1e-9)
     v = th.value(products.whole_life(premium_frequency=None), basis, {"issue_age": 0})
     assert v.reserve([0, 50, 900]) == approx(0, abs=1e-9)
@@ -62,7 +64,9 @@ def test_q_of_one_moves_everyone_just_after_the_payments_due():
     # A smooth factor sends the same table through collocation.
     smooth = life(CLOSED * th.exp(1e-14 * age))
     for payment in (th.While("alive", frequency=12), th.On("dead", frequency=12), th.On("dead")):
-        assert pv(payment, smooth, issue_age=60.5) == approx(pv(payment, basis, issue_age=60.5), 1e-9)
+        assert pv(payment, smooth, issue_age=60.5) == approx(
+            pv(payment, basis, issue_age=60.5), 1e-9
+        )
 
 
 def test_uniform_deaths_scale_the_yearly_value():
@@ -197,7 +201,9 @@ def test_natural_premiums():
 
 @pytest.mark.parametrize("frequency", [None, 12])
 def test_natural_premiums_leave_no_reserve_in_any_state(frequency):
-    contract = th.Contract(10, INCOME.benefits if frequency else {"d": th.On("dead", 5e4)}, th.Natural(frequency))
+    contract = th.Contract(
+        10, INCOME.benefits if frequency else {"d": th.On("dead", 5e4)}, th.Natural(frequency)
+    )
     v = th.value(contract, TEXTBOOK, {"issue_age": 50})
     assert v.pv_premiums == approx(v.pv_benefits, rel=1e-8)
     assert v.reserve([2, 7.25], "sick") == approx(0, abs=1e-3)
@@ -222,7 +228,9 @@ def test_joint_life_and_last_survivor():
     basis = th.Basis(th.joint_life(single, single), 0.05)
     couple = {"issue_age": 65, "rating": 1, "second_issue_age": 60, "second_rating": 2}
     both = pv(th.While("alive/alive"), basis, **couple)
-    expected = quad(lambda t: makeham_survival(65, t) * makeham_survival(60, t) ** 2 / 1.05**t, 0, 80)
+    expected = quad(
+        lambda t: makeham_survival(65, t) * makeham_survival(60, t) ** 2 / 1.05**t, 0, 80
+    )
     assert both == approx(expected[0], rel=1e-9)
     either = pv(th.While(["alive/alive", "alive/dead", "dead/alive"]), basis, **couple)
     alone = [pv(th.While("alive"), life(k * MAKEHAM), issue_age=x) for k, x in ((1, 65), (2, 60))]
@@ -243,6 +251,14 @@ def test_guaranteed_annuity(deferred):
     t = np.arange(deferred, 70)
     alive = makeham_survival(70, np.where(t < deferred + 10, deferred, t))
     assert found == approx(alive @ 1.05**-t, rel=1e-8)
+
+
+def test_a_contract_for_life_ends_even_if_the_dead_were_once_paid():
+    contract = products.life_annuity(guaranteed=10)
+    assert th.value(contract, life(CLOSED, 0), {"issue_age": 60}).premium == approx(10)
+    assert th.value(contract, life(0.1, 0), {"issue_age": 0}).premium == approx(
+        10 + 1 / np.e / -np.expm1(-0.1)
+    )
 
 
 def test_annuity_certain():
@@ -287,7 +303,9 @@ def test_amount_at_risk_and_the_premium_split():
     v = th.value(products.endowment(3, 1000, frequency=1), life(CLOSED), {"issue_age": 60})
     reserves = v.reserve([0, 1, 2, 3])
     split = v.premium_split()
-    assert split["risk"].to_list() == approx(np.array([0.1, 0.2, 0.5]) * (1000 - reserves[1:]) / 1.05, abs=1e-7)
+    assert split["risk"].to_list() == approx(
+        np.array([0.1, 0.2, 0.5]) * (1000 - reserves[1:]) / 1.05, abs=1e-7
+    )
     assert split["savings"].to_list() == approx(reserves[1:] / 1.05 - reserves[:-1])
     assert split["premium"].to_list() == approx([v.premium] * 3)
     assert v.amount_at_risk(1 - 1e-7, ("alive", "dead")) == approx(1000 - reserves[1], rel=1e-6)
@@ -300,7 +318,8 @@ def test_the_value_of_prevention():
     v = th.value(contract, basis, {"issue_age": 40})
     held = {"issue_age": 40, "premium": v.premium}
     active, disabled = (
-        th.value(contract, basis, {**held, "elapsed": 2, "state": s}) for s in ("active", "disabled")
+        th.value(contract, basis, {**held, "elapsed": 2, "state": s})
+        for s in ("active", "disabled")
     )
     effect = v.avoiding(2, ("active", "disabled"))
     assert effect.pv_benefits == approx(active.pv_benefits - disabled.pv_benefits)
@@ -308,7 +327,9 @@ def test_the_value_of_prevention():
     assert effect.reserve == approx(v.reserve(2, "active") - v.reserve(2, "disabled"))
     halved = th.Basis(th.Model({**WILLEKENS.transitions, ("active", "disabled"): 0.001068}), 0.04)
     effect = v.lowering(("active", "disabled"), 0.5)
-    assert effect.premium == approx(th.value(contract, halved, {"issue_age": 40}).premium - v.premium)
+    assert effect.premium == approx(
+        th.value(contract, halved, {"issue_age": 40}).premium - v.premium
+    )
     assert effect.reserve == approx(th.value(contract, halved, held).reserve)
 
 
@@ -339,13 +360,19 @@ def test_discounted_portfolio_cash_flows_are_the_present_values():
         "office": random.choice(["north", "south"], 200),
         "premium": 900,
     }
-    benefits = {**INCOME.benefits, "late": th.On("sick", frequency=2), "end": th.At(INCOME.term, None)}
+    benefits = {
+        **INCOME.benefits,
+        "late": th.On("sick", frequency=2),
+        "end": th.At(INCOME.term, None),
+    }
     contract = th.Contract(INCOME.term, benefits, INCOME.premiums)
     basis = th.Basis(RATED.model, th.Curve.from_spot([2, 10], [0.01, 0.03]))
     values = th.value_portfolio(contract, basis, data)
     flows = th.portfolio_cashflows(contract, basis, data, by="office", threads=1)
     assert flows.equals(th.portfolio_cashflows(contract, basis, data, by="office", threads=2))
-    for office, name, total in flows.group_by("office", "payment").agg(pl.sum("present_value")).rows():
+    for office, name, total in (
+        flows.group_by("office", "payment").agg(pl.sum("present_value")).rows()
+    ):
         weights = data["count"] * (data["office"] == office)
         assert total == approx(weights @ values[f"pv_{name}"].to_numpy(), rel=1e-8)
 
@@ -370,5 +397,7 @@ def test_descriptions_and_results_pickle():
 def test_integrals_of_formulas():
     found = th.integral(MAKEHAM, {"issue_age": 30}, 0, [0, 10, 80])
     assert np.exp(-found) == approx(makeham_survival(30, np.array([0, 10, 80])), rel=1e-12)
-    assert th.integral(CLOSED, {"issue_age": 60.5}, 0, 2) == approx(-np.log(0.9**0.5 * 0.8 * 0.5**0.5))
+    assert th.integral(CLOSED, {"issue_age": 60.5}, 0, 2) == approx(
+        -np.log(0.9**0.5 * 0.8 * 0.5**0.5)
+    )
     assert th.integral(th.time**-0.5, {"issue_age": 0}, 0, 4) == approx(4, rel=1e-8)

@@ -57,7 +57,7 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   THIELE_READ(fade), THIELE_READ(watched), THIELE_READ(rates), THIELE_READ(results);
   THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
   THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
-  THIELE_READ(longest_step), THIELE_READ(pace);
+  THIELE_READ(longest_step), THIELE_READ(pace), THIELE_READ(entire);
 #undef THIELE_READ
   s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
   s->flows = terms(fields["flows"].cast<Terms>());
@@ -84,7 +84,7 @@ void bind_system(py::module_& m) {
   py::class_<System, std::shared_ptr<System>>(m, "System").def(py::init(&read_system));
   m.attr("OPERATIONS") = py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log",
                                         "pow", "min", "max", "floor", "select", "lookup", "rank",
-                                        "floor_line", "rank_line", "recorded", "final");
+                                        "floor_line", "rank_line", "rank_clock", "recorded", "final");
 }
 
 }  // namespace thiele::bindings

@@ -102,6 +102,7 @@ class Machine {
         THIELE_CASE(rank, rank(array(in), a[i]))
         THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
         THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
+        THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
         THIELE_CASE(final, variables_[in.item])
         case Op::recorded:
           recording->read(in.item, a, {out, 1}, nodes);
@@ -162,6 +163,13 @@ class Machine {
     const Mask exists = (next >= 0.0) & (next < double(edges.size));
     break_at(edges.unit_steps ? next + edges.values[0] : lookup(edges, next), a, inverse_b, exists);
     return value;
+  }
+
+  THIELE_INLINE Pack rank_clock(const Array& edges, const Pack& a) {
+    const double first = edges.values[0], size = double(edges.size);
+    const Pack value = max(0.0, floor(a + just_after_) - (first - 1.0));
+    next_break_ = select(value < size, min((value + first) - a, next_break_), next_break_);
+    return min(size, value);
   }
 
   const Tape& tape_;

@@ -26,6 +26,7 @@ enum class Op {
   rank,        // how many of the array's edges are at most a
   floor_line,  // floor(a + b * clock) for this piece, which ends when that changes; c is 1 / b
   rank_line,   // the same for rank
+  rank_clock,  // the same with b = 1, for edges that are consecutive whole numbers
   recorded,    // a variable of the prelude, at the clock -a
   final,       // a variable's value when the sweep has ended
 };

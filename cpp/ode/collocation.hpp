@@ -29,12 +29,12 @@ class Collocation {
         keep_(keep),
         work_((keep ? sums_ + 3 : 3) * (s_ + 1)),
         next_(system_.variables() + int(system_.samples.size() + system_.drains.size())),
-        tolerance_(lanes.settings.rtol * (system_.rough ? 0.02 : 0.5)),
+        tolerance_(std::min(lanes.settings.rtol, 1e-5) * (system_.rough ? 0.02 : 0.5)),
         share_(system_.rough ? 1.0 : 0.04),
         reach_(0.4 * s_),
-        credit_(system_.pace == kNone || keep || s_ < 9 ? 1.0 : 1000.0),
+        credit_(system_.entire && !keep && s_ == 12 && !system_.dense_output() ? 300.0 : 1.0),
         stretch_(std::pow(credit_, 1.0 / (s_ + 1))),
-        first_step_(2.0 * s_ * stretch_ * std::pow(lanes.settings.rtol * 1e8, 1.0 / (s_ + 1))) {}
+        first_step_(2.0 * s_ * stretch_ * std::pow(std::min(lanes.settings.rtol, 1e-5) * 1e8, 1.0 / (s_ + 1))) {}
 
   void begin() {
     proposal_ = first_step_;
@@ -59,6 +59,14 @@ class Collocation {
     lanes_.count(Stepper::iterated, active - stiff_);
     lanes_.count(Stepper::implicit, stiff_);
 
+    resolved_ = 0.0;
+    if (credit_ > 1) {
+      // The solution holds the products of the coefficients with each other.
+      const Pack pace = 3.0 * lanes_.machine[system_.pace] + abs(lanes_.value_or_zero(system_.discount));
+      resolved_ = select(stiff_ | unsettled, 0.0, 2.0 * s_ / (pace + speed));
+    }
+    const Pack credit = select(h_ <= resolved_, credit_, 1.0);
+    doubt_ = select(h_ <= resolved_, 0.0, system_.rough ? 0.0 : 30.0);
     error_ = check_ = 0.0;
     judge_dynamic();
     // However short the step, errors are weighed against what a flow gives in a good while.
@@ -67,12 +75,7 @@ class Collocation {
     valid = valid & finite(check_);
     error_ = select(unsettled, 1e3, error_);
     const bool fixed = lanes_.settings.fixed_step > 0;
-    resolved_ = 0.0;
-    if (credit_ > 1) {
-      const Pack pace = lanes_.machine[system_.pace] + abs(lanes_.value_or_zero(system_.discount));
-      resolved_ = select(stiff_ | unsettled, 0.0, 2.0 * s_ / (pace + speed));
-    }
-    const Mask good = fixed ? valid : valid & (error_ <= select(h_ <= resolved_, credit_, 1.0));
+    const Mask good = fixed ? valid : valid & (error_ <= credit);
     speed_ = select(valid, speed, speed_);
     propose(active, valid, good);
     return good;
@@ -118,6 +121,8 @@ class Collocation {
     // A few explicit steps cost less than one implicit step.
     held_back_ = (speed_ * h > reach_) & (speed_ * h < 2.5 * reach_);
     h = select(held_back_, 0.9 * reach_ / speed_, h);
+    // A fast exponential could die away before the first node, so steps must grow out of it.
+    h = min(max(1.0 * s_ / lanes_.machine[system_.pace], 4.0 * lanes_.offset), h);
     if (system_.longest_step > 0) h = min(h, system_.longest_step);
     if (lanes_.settings.fixed_step > 0) h = lanes_.settings.fixed_step;
     const Pack remaining = lanes_.remaining(), parts = ceil(remaining / h - 0.05);
@@ -131,7 +136,15 @@ class Collocation {
       const Series rate = lanes_.machine.series(reg);
       for (int i = 0; i <= s_ * rate.stride; ++i) least = min(rate[i], least);
     }
-    return least >= 0.0;
+    if (!any(least < 0.0)) return every_lane();
+    // A rate that starts or ends at zero may cross it by as much as the clock's rounding allows.
+    Mask negative;
+    for (int reg : system_.rates) {
+      const Series rate = lanes_.machine.series(reg);
+      const Pack slack = -2 * kSamePoint * abs(rate[s_] - rate[0]) / h_;
+      for (int i = 0; i <= s_; ++i) negative = negative | (rate[i] < min(slack, 0.0));
+    }
+    return every_lane() - negative;
   }
 
   // The stages leave out the discount, which is a known factor on all of them.
@@ -172,18 +185,18 @@ class Collocation {
       next_[k] = system_.discount == kNone ? y[s_] : y[s_] * factors()[s_];
       if (system_.decay[k] == kNone && system_.inflows[k].empty()) continue;
       stages_.flows(system_.inflows[k], scratch(), k);
-      Pack error = stages_.tail(scratch(), share_) * h_ * (0.5 / s_);
+      Pack error = stages_.tail(scratch(), share_, doubt_) * h_ * (0.5 / s_);
       if (any(stiff_)) {
         // A stiff derivative is mostly rounding, so the values themselves are judged. Only the
         // derivative can show a jump just after the start, though.
-        Pack own = stages_.tail(y, std::max(share_, 0.1));
+        Pack own = stages_.tail(y, std::max(share_, 0.1), doubt_);
         if (system_.rough && system_.decay[k] != kNone) {
           const Series loss = lanes_.machine.series(system_.decay[k]);
           own = max(error - 1e-14 * h_ * (abs(loss[0] * y[0]) + abs(loss[s_] * y[s_])), own);
         }
         error = select(stiff_, fma(error, 0.0, own), error);
       }
-      judge(error, max(abs(y[s_]), 0.1 * max(abs(y[0]), abs(y[s_ / 2]))), lanes_.size[k]);
+      judge(error, max(abs(y[s_]), 0.01 * max(abs(y[0]), abs(y[s_ / 2]))), lanes_.size[k]);
     }
   }
 
@@ -208,11 +221,11 @@ class Collocation {
       // A sum that is recorded is later differentiated, and is held to the step's own gain.
       const bool whole_path = !system_.recorded.empty();
       const Pack scale = whole_path ? abs(gain) + abs(slope[s_] * h_) : abs(lanes_.y[k]) + abs(gain);
-      const Pack error = stages_.tail(slope, share_) * h_ * (whole_path ? 0.5 : 0.5 / s_);
+      const Pack error = stages_.tail(slope, share_, doubt_) * h_ * (whole_path ? 0.5 : 0.5 / s_);
       const Pack negligible = usual(system_.inflows[k], span) + lanes_.size[k];
       judge(error, scale, whole_path ? fma(abs(next_[k]), 10.0, negligible * 10.0) : negligible);
     }
-    if (system_.samples.empty() && system_.drains.empty()) return;
+    if (!system_.dense_output()) return;
     const Polynomial polynomial{powers(), s_, 2.0 / h_, -1.0};
     Pack* passing = next_ + system_.variables();
     for (std::size_t k = 0; k < system_.samples.size(); ++k) {
@@ -227,7 +240,7 @@ class Collocation {
       const Pack gain = polynomial.sum(due, points.first, points.count, sample.grid.spacing);
       next_[sample.target] = next_[sample.target] + gain;
       // Errors of interpolation alternate in sign, so those at many points mostly cancel.
-      const Pack error = stages_.tail(scratch(), share_) * fma(points.count, 0.1, 0.5);
+      const Pack error = stages_.tail(scratch(), share_, doubt_) * fma(points.count, 0.1, 0.5);
       judge(select(due, error, 0.0), abs(lanes_.y[sample.target]) + abs(gain),
             select(due, usual(sample.terms, points.count), 0.0));
     }
@@ -241,7 +254,7 @@ class Collocation {
       const Drained result = drain(lanes_, due, d.grid, points, polynomial, next_[d.source], h_);
       next_[d.source] = result.left;
       next_[d.target] = next_[d.target] + result.taken;
-      judge(select(due, stages_.tail(scratch(), share_), 0.0),
+      judge(select(due, stages_.tail(scratch(), share_, doubt_), 0.0),
             abs(lanes_.y[d.target]) + abs(result.taken), lanes_.size[d.source]);
     }
   }
@@ -258,7 +271,8 @@ class Collocation {
     const Mask transient = (stiff_ - good) & equal(lanes_.offset, 0.0) & (ideal < 0.5);
     if (any(transient)) h = select(transient, min(h, 0.5 * reach_ / lanes_.speed(0)), h);
     proposal_ = select(active, h, proposal_);
-    attempts_ = select(active, attempts_ + 1.0, attempts_);
+    // Steps near the rounding of the clock can find a jump, but many of them mean a pole.
+    attempts_ = select(active, attempts_ + select(h_ < 1e-13 * lanes_.offset, 1e3, 1.0), attempts_);
     lanes_.fail((active - valid) & (h_ < 1e-10), Cause::invalid);
     const Mask stuck = (h_ <= fma(lanes_.offset, 4e-16, 1e-150)) | (attempts_ > 2e5);
     lanes_.fail(((valid - good) & stuck) | (active & (attempts_ > 4e5)), Cause::tolerance);
@@ -277,7 +291,7 @@ class Collocation {
   double reach_;  // the largest rate times step for the iteration
   double credit_, stretch_;  // on the error of a resolved step, and so on its length
   double first_step_;
-  Pack h_, proposal_, attempts_, speed_, error_, check_, resolved_;
+  Pack h_, proposal_, attempts_, speed_, error_, check_, resolved_, doubt_;
   Mask stiff_, held_back_, to_the_end_;
 };
 

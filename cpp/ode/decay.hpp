@@ -67,7 +67,7 @@ class Decay {
     if (any(active & partial)) phi = select(partial, growth(rate_ * span).phi, phi);
     spacing_ = spacing;
     count_ = count;
-    return geometric_ = count * phi / growth(rate_ * spacing).phi;
+    return geometric_ = count * phi / growth<true>(rate_ * spacing).phi;
   }
 
   // What a unit inflow at the start has left in the drained variable after `span`.
@@ -95,9 +95,9 @@ class Decay {
       rest = rest - lead;
     }
     const Mask full = periods > 0.0;
-    const Pack period = inflow * spacing * growth(own_ * spacing).phi;
+    const Pack period = inflow * spacing * growth<true>(own_ * spacing).phi;
     const Pack all = fma(period, geometric(active, spacing, periods), held);
-    taken = select(full, fma(all, growth(shared_ * spacing).exp, taken), taken);
+    taken = select(full, fma(all, growth<true>(shared_ * spacing).exp, taken), taken);
     held = select(full, 0.0, held);
     rest = fma(periods, -spacing, rest);
     const Mask tail = some & (rest > kSamePoint);

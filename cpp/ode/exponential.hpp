@@ -43,8 +43,7 @@ class Exponential {
       const Pack parts = max(ceil(speed * remaining * (1 / kReach)), 1.0);
       series(active - stiff, remaining / parts, parts <= 1.0);
     }
-    const bool dense_output = !system_.samples.empty() || !system_.drains.empty();
-    if (dense_output || system_.variables() > 16) return stiff;
+    if (system_.dense_output() || system_.variables() > 16) return stiff;
     if (any(stiff)) squaring(stiff, remaining);
     return {};
   }
@@ -84,7 +83,7 @@ class Exponential {
       }
       lanes_.y[k] = select(active, fma(gain, h, lanes_.y[k]), lanes_.y[k]);
     }
-    if (!system_.samples.empty() || !system_.drains.empty()) sample_and_drain(active, h, degree);
+    if (system_.dense_output()) sample_and_drain(active, h, degree);
     for (int k = 0; k < system_.dynamic; ++k) lanes_.y[k] = select(active, ends_[k], lanes_.y[k]);
     lanes_.advance(active & lanes_.live, h, to_the_end);
     lanes_.count(Stepper::exponential, active);

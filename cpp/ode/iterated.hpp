@@ -4,6 +4,7 @@
 // It converges quickly while the largest rate times the step is a few at most.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "ode/stages.hpp"
@@ -30,7 +31,7 @@ class Iterated {
   // `reach` is the largest rate times the step.
   Mask solve(const Block& block, const Pack& h, const Pack& reach, Mask open) const {
     // Pass k shrinks the error by about reach / k, so what is left is that much below the change.
-    const Pack unit = std::max(0.03 * lanes_.settings.rtol, 5e-16) / max(reach, 1.0);
+    const Pack unit = std::clamp(0.02 * lanes_.settings.rtol, 5e-16, 2e-7) / max(reach, 1.0);
     with_nodes(stages_.s, [&](auto s) {
       for (int u = 0; u < kUnroll; u += kGroup) settle<s()>(block, u, h, unit, open);
     });
@@ -67,12 +68,15 @@ class Iterated {
         integrate<S>(equation, u, sums);
         THIELE_GROUP {
           const int v = u + g;
-          const Native start = y[0].v[v], middle = y[S / 2].v[v], end = y[S].v[v], step = h.v[v];
+          const Native start = y[0].v[v], step = h.v[v];
           const NativeMask writing = live[g];
-          THIELE_NODES(i) store(writing, fma(sums[i][g], step, start), y[i + 1].v[v]);
-          const Native last = fma(sums[S - 1][g], step, start);
-          const Native change = abs(last - end) + abs(fma(sums[S / 2 - 1][g], step, start) - middle);
-          const Native scale = fma(abs(start), splat(0.01), abs(last)) * double(pass + 2);
+          THIELE_NODES(i) sums[i][g] = fma(sums[i][g], step, start);
+          // The change at any one node can be small by chance.
+          const auto at = [&](int i) { return abs(sums[i - 1][g] - y[i].v[v]); };
+          const Native change = max(max(at(S), at(S / 2)), max(at(S - 1), at(S - S / 4)));
+          const Native last = sums[S - 1][g];
+          THIELE_NODES(i) store(writing, sums[i][g], y[i + 1].v[v]);
+          const Native scale = fma(abs(start), splat(0.002), abs(last)) * double(pass + 2);
           moving[g] |= less(fma(scale, unit.v[v], lanes_.size[variable].v[v] * kNegligible), change);
         }
       }

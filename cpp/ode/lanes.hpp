@@ -8,7 +8,7 @@
 namespace thiele::THIELE_TARGET {
 
 // Errors below this share of a variable's size are not controlled.
-inline constexpr double kNegligible = 4e-15;
+inline constexpr double kNegligible = 2e-15;
 
 struct Lanes {
   Lanes(const System& s, const Settings& chosen, Control& shared)

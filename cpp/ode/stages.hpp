@@ -59,8 +59,9 @@ class Stages {
   }
 
   // The size of the last Legendre coefficient of the polynomial through all nodes, plus a share
-  // of the one before, in case the last is small by chance.
-  THIELE_INLINE Pack tail(const Pack* values, double share) const {
+  // of the one before, in case the last is small by chance. If the two are alike, the
+  // step has not resolved the values and the coefficient understates the error, by up to `doubt`.
+  Pack tail(const Pack* values, double share, const Pack& doubt) const {
     const double *last = &rule.legendre[s * (s + 1)], *before = last - (s + 1);
     Pack a = 0.0, b = 0.0;
     for (int i = 0; i <= s; ++i) {
@@ -68,7 +69,10 @@ class Stages {
       a = fma(last[i], value, a);
       b = fma(before[i], value, b);
     }
-    return fma(abs(b), share, abs(a));
+    if (!any(doubt > 0.0)) return fma(abs(b), share, abs(a));
+    Pack ratio = min(abs(a / b), 1.0);
+    for (int k = 0; k < 3; ++k) ratio = ratio * ratio;
+    return fma(abs(b), share, abs(a) * fma(ratio, doubt, 1.0));
   }
 
   // The polynomial through all nodes, in powers of z in [-1, 1]. Going by way of the Legendre

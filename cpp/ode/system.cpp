@@ -34,8 +34,8 @@ void validate(const System& s) {
   for (const auto* list : {&s.initial, &s.size, &s.preconditions, &s.postconditions, &s.results}) {
     all_within(*list, 0, tape.scalars);
   }
-  all_within({s.start, s.end}, 0, tape.scalars);
-  all_within({s.discount, s.effort, s.offset, s.pace}, kNone, tape.scalars);
+  all_within({s.start, s.end, s.pace}, 0, tape.scalars);
+  all_within({s.discount, s.effort, s.offset}, kNone, tape.scalars);
   all_within(s.decay, kNone, tape.registers());
   within(s.fade, kNone, tape.registers());
   all_within(s.rates, 0, tape.registers());

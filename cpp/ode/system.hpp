@@ -84,8 +84,8 @@ struct System {
   // Swept first, on the same columns, for the `recorded` operation to read.
   std::shared_ptr<const System> prelude;
 
-  // If the coefficients are sums of exponentials within a piece, a bound on their exponents.
-  int pace = kNone;
+  int pace = 0;         // bounds the exponents of the exponentials in the coefficients
+  bool entire = false;  // within a piece they are short sums of those, and nothing else
   int nodes = 12;          // of the collocation rule
   bool rough = false;      // a coefficient may kink or jump where the tape cannot say
   double longest_step = 0; // 0 for no limit
@@ -98,6 +98,7 @@ struct System {
   int lone = kNone;                        // the only variable that anything reads, if so
 
   int variables() const { return int(initial.size()); }
+  bool dense_output() const { return !samples.empty() || !drains.empty(); }
 
   // Checks every index, and finds the structure that the steppers use.
   void prepare();

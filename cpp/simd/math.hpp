@@ -10,24 +10,27 @@ namespace thiele::THIELE_TARGET {
 // ln 2 in two parts. The first has few enough bits to be multiplied by an exponent exactly.
 inline constexpr double kLn2High = 0x1.62e42fee00000p-1, kLn2Low = 0x1.a39ef35793c76p-33;
 
-// (e^r - 1) / r by its Taylor series, for |r| up to ln(2) / 2.
-THIELE_INLINE Pack phi_near_zero(const Pack& r) {
-  constexpr double inverse_factorial[] = {1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320,
-                                          1.0 / 5040,     1.0 / 720,     1.0 / 120,    1.0 / 24,
-                                          1.0 / 6,        1.0 / 2,       1.0};
-  Pack p = 1.0 / 479001600;
+// (e^r - 1) / r by its Taylor series. 12 terms serve up to |r| = ln(2) / 2, and 7 up to 0.03.
+template <int kTerms>
+THIELE_INLINE Pack phi_series(const Pack& r) {
+  constexpr double inverse_factorial[] = {
+      1.0,        1.0 / 2,     1.0 / 6,      1.0 / 24,      1.0 / 120,      1.0 / 720,
+      1.0 / 5040, 1.0 / 40320, 1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
+  Pack p = inverse_factorial[kTerms - 1];
 #pragma GCC unroll 11
-  for (double c : inverse_factorial) p = fma(p, r, c);
+  for (int k = kTerms - 2; k >= 0; --k) p = fma(p, r, inverse_factorial[k]);
   return p;
 }
 
+// Where a register can look up sixteenths of an octave, the series has less to do.
 THIELE_INLINE Pack exp(const Pack& x) {
-  const Pack inside = max(-708.0, min(709.0, x));
-  const Pack k = fma(inside, std::numbers::log2e, 0x1.8p52) - 0x1.8p52;
+  constexpr double kRound = kHasOctave ? 0x1.8p48 : 0x1.8p52;
+  const Pack inside = max(kHasOctave ? -750.0 : -708.0, min(kHasOctave ? 750.0 : 709.0, x));
+  const Pack rounded = fma(inside, std::numbers::log2e, kRound), k = rounded - kRound;
   const Pack r = fma(k, -kLn2Low, fma(k, -kLn2High, inside));
-  Pack y = fma(phi_near_zero(r), r, 1.0);
-  THIELE_EACH y.v[u] = scale(y.v[u], k.v[u]);
-  if (any(abs(x) > 708.0)) [[unlikely]] {
+  Pack y = fma(phi_series<kHasOctave ? 6 : 12>(r), r, 1.0);
+  THIELE_EACH y.v[u] = scale(y.v[u], k.v[u], rounded.v[u]);
+  if (!kHasOctave && any(abs(x) > 708.0)) [[unlikely]] {
     y = select(x < -708.0, 0.0, select(x > 709.0, kInfinity, y));
   }
   return y;
@@ -38,17 +41,23 @@ struct Growth {
   Pack exp, phi;
 };
 
-[[gnu::noinline]] inline void widen(const Pack& x, Growth& g) {
-  const Mask far = abs(x) > 0.34;
+[[gnu::noinline]] inline void widen(const Pack& x, double from, Growth& g) {
+  const Mask outside = abs(x) > from, far = abs(x) > 0.34;
+  g.phi = select(outside, phi_series<12>(x), g.phi);
+  g.exp = fma(g.phi, x, 1.0);
+  if (!any(far)) return;
   g.exp = select(far, exp(x), g.exp);
   g.phi = select(far, (g.exp - 1.0) / x, g.phi);
 }
 
+// `kSmall` is faster if x is usually below 0.03, and slower if not.
+template <bool kSmall = false>
 THIELE_INLINE Growth growth(const Pack& x) {
-  const Pack phi = phi_near_zero(x);
-  if (any(abs(x) > 0.34)) {
-    Growth wide{fma(phi, x, 1.0), phi};
-    widen(Pack(x), wide);
+  constexpr double kReach = kSmall ? 0.03 : 0.34;
+  const Pack phi = phi_series<kSmall ? 7 : 12>(x);
+  if (any(abs(x) > kReach)) {
+    Growth wide{phi, phi};
+    widen(Pack(x), kReach, wide);
     return wide;
   }
   return {fma(phi, x, 1.0), phi};
@@ -77,7 +86,7 @@ inline Pack pow(const Pack& x, const Pack& y) {
   const Pack size = exp(y * log(abs(x)));
   const Pack half = y * 0.5;
   const Pack sign = select(equal(floor(half), half), 1.0, select(equal(floor(y), y), -1.0, kNan));
-  return select(equal(y, 0.0) & equal(x, x), 1.0, select(x < 0.0, sign * size, size));
+  return select((equal(y, 0.0) & equal(x, x)) | (equal(abs(x), 1.0) & equal(abs(y), kInfinity)), 1.0, select(x < 0.0, sign * size, size));
 }
 
 }  // namespace thiele::THIELE_TARGET

@@ -53,8 +53,12 @@ class Curve:
         if self._beyond == "error":
             edges = np.append(edges, self._knots[-1] + 4 * SAME_DATE)
         piece = rank(ahead, edges)
-        force, intercept = (lookup(piece, [np.nan, *x, np.nan]) for x in (forces, intercepts))
-        return Formula("bounded", (force, ahead), _Span(float(self._knots[-1]))), intercept
+        span = _Span(float(self._knots[-1]))
+        force, intercept = (
+            Formula("bounded", (lookup(piece, [np.nan, *values, np.nan]), ahead), span)
+            for values in (forces, intercepts)
+        )
+        return force, intercept
 
     def _accumulated(self, ahead: Formula) -> Formula:
         force, intercept = self._forward(ahead + SAME_DATE / 2)

@@ -23,6 +23,8 @@ from thiele.formulas.functions import age, col, time
 from thiele.interest import Curve, effective_rate, shifted
 
 Transition = tuple[str, str]
+Target = Transition | str | list[str]
+"""One transition, or all those into a state or into a list of states."""
 
 
 def arrow(transition: Transition) -> str:
@@ -86,7 +88,9 @@ class Model(Viewable):
         check_choice("transition", name, arrows)
         return arrows[name]
 
-    def _matching(self, target: Transition | str) -> list[Transition]:
+    def _matching(self, target: Target) -> list[Transition]:
+        if isinstance(target, list) and target:
+            return list(dict.fromkeys(key for each in target for key in self._matching(each)))
         if target not in self._states and (isinstance(target, tuple) or "->" in str(target)):
             return [self._transition(target)]
         check_choice("state", target, self._states)

@@ -36,10 +36,9 @@ class _Lowered:
         self.roots += tape.stops(self.graph, [self.graph.lower(f) for f in linear.breaks])
         self.used = tape.reachable(self.graph, self.roots + self.jump_roots)
         often = tape.stops_often(self.graph, self.used) or any(
-            jump.grid.spacing <= 1
-            for jump in linear.jumps
+            jump.grid.spacing <= 1 for jump in linear.jumps
         )
-        self.fields["nodes"] = linear.nodes or (6 if often else 12 if self.fields["pace"] == _NONE else 9)
+        self.fields["nodes"] = linear.nodes or (6 if often else 12)
 
     def _node(self, formula: Formula, instant: bool = False) -> _Node:
         node = self.graph.lower(formula, instant)
@@ -74,10 +73,9 @@ class _Lowered:
             ],
         }
         fields["rough"], fields["longest_step"] = tape.roughness(self.graph, self.roots)
-        dense = linear.samples or linear.drains or linear.recorded
-        pace = None if dense else tape.pace(self.graph, self.roots)
-        fields["pace"] = _NONE if pace is None else _Node(pace)
-        self.roots += [] if pace is None else [pace]
+        pace, fields["entire"] = tape.pace(self.graph, self.roots)
+        fields["pace"] = _Node(pace)
+        self.roots.append(pace)
         start, end = (linear.end, linear.start) if linear.backward else (linear.start, linear.end)
         offset = None if linear.offset is None else self._clock(linear.offset)
         effort = linear.end - linear.start if linear.effort is None else linear.effort
@@ -113,7 +111,9 @@ class _Lowered:
 
     def build(self, columns: Sequence[Key]) -> _core.System:
         for_jumps = set(self.used).difference(tape.reachable(self.graph, self.roots))
-        layout, registers = tape.lay_out(self.graph, self.used, self.roots, columns, for_jumps, self.fields["effort"])
+        layout, registers = tape.lay_out(
+            self.graph, self.used, self.roots, columns, for_jumps, self.fields["effort"]
+        )
 
         def placed(value: Any) -> Any:
             if type(value) is _Node:

@@ -69,7 +69,8 @@ def _blame(failure: Failure, linear: Linear, values: dict[str, Any]) -> Blame:
         blame = _bad_subject(linear, values, at + shift * SAME_DATE)
         if blame is not None:
             return blame
-    return "a present value overflows: the amounts grow faster than they are discounted", None
+    where = f" near {at:.6g} years since issue" if failure.cause == "invalid" else ""
+    return f"a present value overflows{where}: an amount or rate grows without bound", None
 
 
 def _unmet(condition: Condition, values: dict[str, Any]) -> Blame:

@@ -59,6 +59,7 @@ _LEAST_LEVEL = {
     "start": Level.PIECE,
     "floor_line": Level.PIECE,
     "rank_line": Level.PIECE,
+    "rank_clock": Level.PIECE,
     "recorded": Level.PIECE,
     "clock": Level.STEP,
     "final": Level.FINAL,
@@ -66,6 +67,10 @@ _LEAST_LEVEL = {
 }
 _AT_ZERO = np.zeros(1)
 _ORIGINS = {"age": "issue_age", "year": "issue_year"}
+
+
+def _consecutive(edges: Floats) -> bool:
+    return bool((edges == np.floor(edges[0]) + np.arange(len(edges))).all())
 
 
 class Graph:
@@ -190,7 +195,7 @@ class Graph:
         if op in ("rank", "lookup"):
             return self._node(op, *plain, item=self._array(data))
         if op == "pow":
-            return self._power(*plain)
+            return self._power(*plain, isinstance(args[0], Line))
         return self._node(op, *plain, item=data) if data else self.apply(op, *plain)
 
     def _lower_lines(self, op: str, args: list[Value], data: Any, instant: bool) -> Value | None:
@@ -222,7 +227,10 @@ class Graph:
         return None
 
     def _scaled(self, op: str, line: Line, by: int) -> Line:
-        return Line(line.a if line.a == self._zero else self.apply(op, line.a, by), self.apply(op, line.b, by))
+        return Line(
+            line.a if line.a == self._zero else self.apply(op, line.a, by),
+            self.apply(op, line.b, by),
+        )
 
     def _either(self, condition: int, x: Line, y: Line) -> Value:
         slope = x.b if x.b == y.b else self.apply("select", condition, x.b, y.b)
@@ -233,12 +241,21 @@ class Graph:
         if instant:
             # A formula has its new value at the very time that it jumps.
             later = self.apply("add", self.start, self.constant(self._sign * SAME_DATE))
-            return self._node(op, self.apply("add", self.apply("mul", line.b, later), line.a), item=item)
+            return self._node(
+                op, self.apply("add", self.apply("mul", line.b, later), line.a), item=item
+            )
+        if edges is not None and line.b == self._one and _consecutive(edges):
+            return self._node("rank_clock", line.a, item=item)
         return self._node(f"{op}_line", *line, self.apply("div", self._one, line.b), item=item)
 
-    def _power(self, base: int, exponent: int) -> int:
+    def _power(self, base: int, exponent: int, of_line: bool) -> int:
         power = self.constants.get(exponent)
         if power is None or not power.is_integer() or not 1 <= power <= 8:
+            if of_line:
+                # A line that starts at zero may be rounded to just below it, which has no root.
+                lifted = self.apply("add", base, self.constant(SAME_DATE))
+                least = self._node("max", base, self._zero, item="rounding")
+                base = self._node("select", lifted, least, base, item="rounding")
             return self.apply("pow", base, exponent)
         result = base
         for _ in range(int(power) - 1):

@@ -147,7 +147,11 @@ class Linear:
     nodes: int | None = None
 
     def variable(
-        self, initial: Formula = ZERO, decay: Formula = ZERO, size: Formula = ONE, cell: object = None
+        self,
+        initial: Formula = ZERO,
+        decay: Formula = ZERO,
+        size: Formula = ONE,
+        cell: object = None,
     ) -> Variable:
         self.variables.append(Variable(True, initial, decay, size, cell))
         return self.variables[-1]

@@ -13,6 +13,7 @@ from thiele._engine.graph import Graph, Level
 from thiele.book import Key
 
 _CODES = {name: code for code, name in enumerate(_core.OPERATIONS)}
+_STOPS = ("floor_line", "rank_line", "rank_clock")
 _LEAVES = ("const", "column", "start", "clock", "finish")
 
 
@@ -27,7 +28,7 @@ def reachable(graph: Graph, roots: Iterable[int]) -> list[int]:
 
 def stops(graph: Graph, roots: Iterable[int]) -> list[int]:
     """The nodes that end a piece when they change."""
-    return [k for k in reachable(graph, roots) if graph.nodes[k].op in ("floor_line", "rank_line")]
+    return [k for k in reachable(graph, roots) if graph.nodes[k].op in _STOPS]
 
 
 def stops_often(graph: Graph, used: Iterable[int]) -> bool:
@@ -36,7 +37,7 @@ def stops_often(graph: Graph, used: Iterable[int]) -> bool:
         op, _, item = graph.nodes[number]
         if op == "floor_line":
             return True
-        if op == "rank_line":
+        if op in _STOPS:
             edges = graph.arrays[item]
             if len(edges) > 8 and np.ptp(edges) < 1.5 * len(edges):
                 return True
@@ -54,10 +55,10 @@ def roughness(graph: Graph, roots: Iterable[int]) -> tuple[bool, float]:
     for number in reachable(graph, roots):
         op, args, item = graph.nodes[number]
         varying = [arg for arg in args if graph.levels[arg] == Level.STEP]
-        simple = len(varying) == 1 and varying[0] in monotone
+        simple = (len(varying) == 1 or item == "rounding") and monotone.issuperset(varying)
         if not varying:
             continue
-        if op in ("floor", "rank") or (op == "select" and args[0] in varying):
+        if op in ("floor", "rank") or (op == "select" and args[0] in varying and item is None):
             rough, longest = True, min(longest, 0.125)
         elif op in ("min", "max") and item is None:
             rough, longest = True, longest if simple else min(longest, 0.25)
@@ -68,11 +69,9 @@ def roughness(graph: Graph, roots: Iterable[int]) -> tuple[bool, float]:
     return rough, 0.0 if np.isinf(longest) else float(longest)
 
 
-def pace(graph: Graph, roots: Sequence[int]) -> int | None:
-    """A node that bounds the roots' exponents, if they are short sums of exponentials of lines.
-
-    It is doubled, since the solution holds the products of the coefficients with each other.
-    """
+def pace(graph: Graph, roots: Sequence[int]) -> tuple[int, bool]:
+    """A node that bounds the exponents in the roots, and whether there is little else in them."""
+    entire = True
     zero = graph.constant(0.0)
     shapes = {graph.clock: (zero, 1)}  # The bound on the exponents, and the polynomial degree.
 
@@ -94,12 +93,12 @@ def pace(graph: Graph, roots: Sequence[int]) -> int | None:
             shapes[number] = zero, 0  # It follows the same coefficients.
         elif op in ("mul", "fma"):
             shapes[number] = widest(times(*args[:2]), *(times(arg, zero) for arg in args[2:]))
-        elif op in ("add", "sub") or (op in ("div", "select") and args[op == "div"] not in shapes):
-            shapes[number] = widest(*(times(arg, zero) for arg in args))
         else:
-            return None
+            shapes[number] = widest(*(times(arg, zero) for arg in args))
+            fixed = op in ("div", "select") and args[op == "div"] not in shapes
+            entire = entire and (op in ("add", "sub") or fixed)
     bound, degree = widest((zero, 0), *(times(root, zero) for root in roots))
-    return graph.apply("add", bound, bound) if degree <= 2 else None
+    return bound, entire and degree <= 2
 
 
 def lay_out(
@@ -145,7 +144,7 @@ def lay_out(
                 free.append(scalars + series)
                 series += 1
             registers[number] = free.pop()
-        if op in ("lookup", "rank", "rank_line"):
+        if op in ("lookup", "rank", "rank_line", "rank_clock"):
             item = arrays.setdefault(item, len(arrays))
         operands = [registers[arg] for arg in args] + [0] * (3 - len(args))
         instruction = (_CODES[op], registers[number], *operands, item if type(item) is int else 0)

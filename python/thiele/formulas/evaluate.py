@@ -98,7 +98,8 @@ def out_of_range(
             args = args[:1]
         elif node._op == "select" and not np.isnan(at(args[0])):
             args = (args[1] if at(args[0]) > 0 else args[2],)
-        node = next((arg for arg in args if np.isnan(at(arg))), None)
+        undefined = [arg for arg in args if np.isnan(at(arg))]
+        node = undefined[0] if undefined else None
     return blame
 
 

@@ -33,7 +33,9 @@ class Arcs(NamedTuple):
     def ends(self) -> tuple[Floats, Floats]:
         return chebyshev.chebval(-1.0, self.loss), chebyshev.chebval(1.0, self.loss)
 
-    def beyond(self, arcs: Integers, z: Floats, weight: Callable[[Floats], Floats] | None) -> Floats:
+    def beyond(
+        self, arcs: Integers, z: Floats, weight: Callable[[Floats], Floats] | None
+    ) -> Floats:
         """The integral from z to 1 of the density, times a `weight` of the loss."""
         nodes, weights = np.polynomial.legendre.leggauss(_POINTS)
         points = z + (1 - z) * (nodes[:, None] + 1) / 2
@@ -83,8 +85,10 @@ def _monotone(loss: Floats, density: Floats, flat: float) -> Arcs:
     signs[np.abs(loss[1:]).sum(axis=0) < flat] = 1
     arc, cell = np.nonzero(signs[:, :-1] != signs[:, 1:])
     turn = _root(
-        lambda z: signs[arc, cell + 1]
-        * chebyshev.chebval(grid[cell] + (z + 1) / 64, slope[:, arc], tensor=False),
+        lambda z: (
+            signs[arc, cell + 1]
+            * chebyshev.chebval(grid[cell] + (z + 1) / 64, slope[:, arc], tensor=False)
+        ),
         len(arc),
     )
     every = np.arange(loss.shape[1])
@@ -96,7 +100,9 @@ def _monotone(loss: Floats, density: Floats, flat: float) -> Arcs:
     first, last = chebyshev.chebval(np.array([a, b]), loss[:, owner], tensor=False)
     a, b = np.where(first > last, b, a), np.where(first > last, a, b)
     points = a + (b - a) * (_NODES[:, None] + 1) / 2
-    values, chances = (chebyshev.chebval(points, s[:, owner], tensor=False) for s in (loss, density))
+    values, chances = (
+        chebyshev.chebval(points, s[:, owner], tensor=False) for s in (loss, density)
+    )
     return Arcs(_FIT @ values, _FIT @ chances * np.abs(b - a) / 2)
 
 

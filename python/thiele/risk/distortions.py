@@ -66,7 +66,9 @@ def checked(distortion: Distortion) -> Callable[[Floats], Floats]:
         apply = np.vectorize(distortion, "d")
         values = apply(grid)
     if not (abs(values[0]) <= 1e-12 and abs(values[-1] - 1) <= 1e-12):
-        raise InputError(f"a distortion must go from 0 to 1, not from {values[0]:g} to {values[-1]:g}")
+        raise InputError(
+            f"a distortion must go from 0 to 1, not from {values[0]:g} to {values[-1]:g}"
+        )
     for u in grid[1:][~(np.diff(values) >= -1e-14)]:
         raise InputError(f"a distortion must be increasing, but this one falls near {u:g}")
     return lambda u: np.asarray(apply(np.clip(u, 0.0, 1.0)), dtype=np.float64)

@@ -118,7 +118,9 @@ class LossDistribution(Viewable):
     def expected_shortfall(self, p: Any) -> Any:
         """The mean loss in the worst 1 - `p` of outcomes."""
         levels, threshold = distortions.probabilities(p), np.asarray(self.quantile(p))
-        excess = self._exceeding(threshold, lambda loss: loss) - threshold * self._exceeding(threshold)
+        excess = self._exceeding(threshold, lambda loss: loss) - threshold * self._exceeding(
+            threshold
+        )
         return limits.plain(threshold + excess / (1 - levels))
 
     def moments(self, order: int = 2) -> Floats:

@@ -120,7 +120,9 @@ def _estimates(benefits: Floats, pattern: Floats) -> GeneralContract:
 
     def measures(means: Floats) -> Floats:
         level = means[0] / means[1]
-        within, between = (x[0] - 2 * level * x[1] + level**2 * x[2] for x in (means[3:6], means[6:]))
+        within, between = (
+            x[0] - 2 * level * x[1] + level**2 * x[2] for x in (means[3:6], means[6:])
+        )
         return np.array([level, between, means[2], within + between])
 
     totals = columns.sum(axis=1, keepdims=True)

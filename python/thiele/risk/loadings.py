@@ -15,7 +15,7 @@ from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import FormulaLike, as_formula
 from thiele.formulas.functions import col, steps, time
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Basis, Model, Transition
+from thiele.model import Basis, Model, Target, Transition
 from thiele.risk.distortions import positive
 from thiele.valuation import integrals, pricing
 from thiele.valuation.moments import variances
@@ -39,11 +39,11 @@ class Loading(NamedTuple):
     """The loaded premium less the net premium."""
 
 
-def proportional_hazard(basis: Basis, rho: float, target: Transition | str = "dead") -> Basis:
+def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Basis:
     """The basis with the rates into `target` divided by `rho`."""
     if not isinstance(basis, Basis):
         raise InputError(f"proportional_hazard needs a th.Basis, not {type(basis).__name__}")
-    return basis.stressed({target: 1 / positive(rho, "rho")})
+    return basis.stressed(dict.fromkeys(basis.model._matching(target), 1 / positive(rho, "rho")))
 
 
 def _pricing(
@@ -63,7 +63,7 @@ def loading(
     basis: Basis,
     policy: Policy,
     rho: float,
-    target: Transition | str = "dead",
+    target: Target = "dead",
     *,
     rtol: float | None = None,
 ) -> Loading:
@@ -111,7 +111,7 @@ def implied_rho(
     premium: float | None = None,
     margin: float | None = None,
     prudent: Basis | FormulaLike | None = None,
-    target: Transition | str = "dead",
+    target: Target = "dead",
     rtol: float | None = None,
 ) -> float:
     """The ρ nearest to 1 that gives the same premium level as one of three things.
@@ -137,7 +137,7 @@ def implied_rho(
     else:
         theirs = read_policy(policy, product_of(contract, prudent).needs)
         wanted = float(_levels(contract, prudent, theirs, effort)[0])
-    loaded = Basis(model.scaled({target: col(_FACTOR)}), interest)
+    loaded = Basis(model.scaled(dict.fromkeys(keys, col(_FACTOR))), interest)
 
     def excess(log_rho: float) -> float:
         trial = book.having(**{_FACTOR: float(np.exp(-log_rho))})

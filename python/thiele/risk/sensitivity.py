@@ -79,7 +79,9 @@ def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floa
     premium = reserve * (solved / income)
     later = np.flatnonzero(solved & np.logical_not(pricing.is_new(book)))
     if later.size:
-        premium[:, later] = plan.run(_derivatives, book.take(later).at_issue(), effort) / income[later]
+        premium[:, later] = (
+            plan.run(_derivatives, book.take(later).at_issue(), effort) / income[later]
+        )
     return premium, reserve
 
 
@@ -140,5 +142,7 @@ def sensitivities(
     factors = [*map(arrow, basis.model.transitions), "interest"]
     found = Sensitivities(factors, chunk.ids(), chunk.book.array("count"), *arrays)
     if isinstance(policies, Mapping) and not any(map(np.ndim, policies.values())):
-        found.premium, found.reserve = (dict(zip(factors, a[:, 0].tolist(), strict=True)) for a in arrays)
+        found.premium, found.reserve = (
+            dict(zip(factors, a[:, 0].tolist(), strict=True)) for a in arrays
+        )
     return found

@@ -103,7 +103,9 @@ def sample(plan: Product, book: Book, effort: Effort, draw: Draw) -> tuple[Float
     for state, index, part in book.by_state() if book.size else ():
         rows = np.arange(book.size) if index is None else index
         sampler, numbers = plan.kept((_sampler, state), partial(_sampler, plan, state))
-        own = draw._replace(keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows])
+        own = draw._replace(
+            keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows]
+        )
         # Histories go on until everyone has died, however little is then left to pay.
         part = plan.bounded(part, effort, discounted=not draw.events)
         rewards, events = sampler.run(part, effort, **own._asdict())
@@ -121,7 +123,9 @@ def moves_frame(plan: Product, moves: Floats, ids: pl.Series) -> pl.DataFrame:
     row, life, path, origin, target = moves[:, [0, 1, 2, 4, 5]].astype(np.int64).T
     states = pl.Series(plan.basis.model.states)
     columns = {"path": path, "id": ids.gather(row), "life": life, "time": moves[:, 3]}
-    return pl.DataFrame({**columns, "source": states.gather(origin), "target": states.gather(target)})
+    return pl.DataFrame(
+        {**columns, "source": states.gather(origin), "target": states.gather(target)}
+    )
 
 
 def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -> Book:

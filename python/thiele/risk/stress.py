@@ -37,7 +37,9 @@ def stressed_bases(basis: Basis, given: Mapping[str, Any]) -> dict[str, Basis]:
 
 
 def scenario_needs(plan: Product, bases: Mapping[str, Basis]) -> Needs:
-    formulas = [f for basis in (plan.basis, *bases.values()) for f in formulas_of(basis, plan.contract)]
+    formulas = [
+        f for basis in (plan.basis, *bases.values()) for f in formulas_of(basis, plan.contract)
+    ]
     return needs_of(formulas, plan.needs.states)
 
 
@@ -53,7 +55,9 @@ def scenario_chunks(
 
     def work(book: Book) -> dict[str, Floats]:
         results = pricing.values(plan, book, effort)
-        others = {n: breakdown.on_other_basis(plan, b, book, effort, results) for n, b in bases.items()}
+        others = {
+            n: breakdown.on_other_basis(plan, b, book, effort, results) for n, b in bases.items()
+        }
         return {BASE: results, **others}
 
     names = pricing.result_names(plan)
@@ -74,7 +78,9 @@ def totals(chunk: Chunk, results: pl.DataFrame) -> pl.DataFrame:
     import polars as pl
 
     count, figures = chunk.book.array("count"), results.select(pl.col(pl.Float64))
-    names = results["scenario"].unique(maintain_order=True) if "scenario" in results.columns else None
+    names = (
+        results["scenario"].unique(maintain_order=True) if "scenario" in results.columns else None
+    )
     shape = (1 if names is None else len(names), len(count))
     sums = {c.name: (c.to_numpy().reshape(shape) * count).sum(axis=1) for c in figures}
     return pl.DataFrame({"scenario": [BASE] if names is None else names, **sums})

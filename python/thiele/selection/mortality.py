@@ -170,4 +170,6 @@ def select_table(
             q = np.full((count, count), np.nan)
             q[rows, years] = -np.expm1(-hazards)
             return Table.from_select(q, first_age=first, name="select mortality")
-    raise AccuracyError("the select force is too rough within a year to tabulate: give a larger rtol")
+    raise AccuracyError(
+        "the select force is too rough within a year to tabulate: give a larger rtol"
+    )

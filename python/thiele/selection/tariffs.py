@@ -107,7 +107,10 @@ class _Book:
         book = lives.book.having(issue_age=self.first, _horizon=float(times[-1]))
         entered, *p = lives.kept(("inflow", law), build).observe(book, lives.effort, times)[0].T
         columns = book.column_vectors()
-        deaths = [share * np.ravel(rate(**columns, time=times)) for share, rate in zip(p, rates.values(), strict=True)]
+        deaths = [
+            share * np.ravel(rate(**columns, time=times))
+            for share, rate in zip(p, rates.values(), strict=True)
+        ]
         return np.array([sum(p, 0 * entered), sum(deaths, 0 * entered), entered])[:, back]
 
     def nested(self, ages: Floats, law: Formula) -> Floats:
@@ -166,7 +169,10 @@ def tariff(
     book = _Book(InForce(model, in_force, death, policy, rtol), first_age, max_time)
     last = limits.number(last_age, "last_age", book.first + 1e-3, limits.TERM)
     start = book.lives.book.having(issue_age=book.first)
-    formulas = [*book.lives.chain.leaving.values(), *([entry] if isinstance(entry, Formula) else [])]
+    formulas = [
+        *book.lives.chain.leaving.values(),
+        *([entry] if isinstance(entry, Formula) else []),
+    ]
     edges = book.first + integrals.breaks(formulas, start, last - book.first)
     if not isinstance(entry, Formula | float | int):
         edges = np.append(edges, limits.array(list(entry), "the entry ages", 1))

@@ -50,7 +50,9 @@ def average_natural(population: Population, frequency: int | None) -> tuple[list
 
     def flows(lives: Book) -> Floats:
         program = plan.program(_charged, first)
-        seen = program.observe(lives.having(_level=0.0, _horizon=population.end), population.effort, dates)
+        seen = program.observe(
+            lives.having(_level=0.0, _horizon=population.end), population.effort, dates
+        )
         p, paid = np.split(seen, 2, axis=2)
         return np.stack([p[:, :-1], np.diff(paid, axis=1)], axis=1).reshape(lives.size, -1).T
 

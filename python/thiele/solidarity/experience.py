@@ -42,9 +42,13 @@ def experience_rating(
             mean, variance = np.broadcast_arrays(law.mean(), law.var())
             logs = sum((density(amount) for amount in claims[:years]), np.zeros(mean.shape))
         if not (np.isfinite(mean) & np.isfinite(variance) & (logs < np.inf)).all():
-            raise InputError("the prior allows values for which the claims have no mean or variance")
+            raise InputError(
+                "the prior allows values for which the claims have no mean or variance"
+            )
         if np.isinf(logs).all():
-            raise InputError(f"the claims of the first {years} years are impossible under the prior")
+            raise InputError(
+                f"the claims of the first {years} years are impossible under the prior"
+            )
         return np.exp(logs - logs.max()) * np.array([mean**0, mean, (mean - centre) ** 2, variance])
 
     rows = []

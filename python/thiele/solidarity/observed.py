@@ -78,7 +78,9 @@ def _bands(factors: Factors) -> dict[str, Floats | None]:
     for name in set(names) & set(_RESULTS):
         raise InputError(f'"{name}" is a result column, so it cannot be a rating factor')
     return {
-        name: None if given.get(name) is None else limits.increasing(given[name], f"the bands of {name}")
+        name: None
+        if given.get(name) is None
+        else limits.increasing(given[name], f"the bands of {name}")
         for name in names
     }
 
@@ -135,7 +137,9 @@ class CrossSubsidy(Viewable):
     def _summary(self, keys: pl.DataFrame, cell: Integers, **more: Floats) -> Any:
         import polars as pl
 
-        count, total, squares = (np.bincount(cell, self._count * self._transfers**k) for k in range(3))
+        count, total, squares = (
+            np.bincount(cell, self._count * self._transfers**k) for k in range(3)
+        )
         some = np.where(count > 0, count, np.inf)
         figures = {"transfer": total, "mean_transfer": total / some, "subsidizing": squares / some}
         frame = pl.DataFrame({**keys.to_dict(), "count": count, **more, **figures})

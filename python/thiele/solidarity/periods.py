@@ -45,12 +45,16 @@ class Periods:
         linear.observed = [*effects, *(p[state] for state in self.states)]
         self._program = Program(linear)
         back = [(target, origin) for origin, target, _ in chain.moves()]
-        self._leads_to = np.array([[a in closure([b], back) for b in self.states] for a in self.states])
+        self._leads_to = np.array(
+            [[a in closure([b], back) for b in self.states] for a in self.states]
+        )
 
     def _observe(self, lives: Book, edges: Floats) -> tuple[Floats, Floats]:
         """The effects, and the discounted probabilities at each period's start: [life][period][state]."""
         book = lives.having(_level=self._level, _horizon=self._population.end)
-        effects, p = np.split(self._program.observe(book, self._population.effort, edges), 2, axis=2)
+        effects, p = np.split(
+            self._program.observe(book, self._population.effort, edges), 2, axis=2
+        )
         return np.diff(effects, axis=1), p[:, :-1]
 
     def over(self, start: float, end: float) -> float:

@@ -57,7 +57,9 @@ def profit_sharing(sizes: Any, rates: Any, amount_at_risk: float, share: float) 
     if len(n) != len(q) or len(n) > _MOST_CLASSES:
         raise InputError(f"give one rate for each of at most {_MOST_CLASSES:,} classes")
     if (n < 1).any() or (n != np.floor(n)).any() or not 2 <= n.sum() <= _MOST_LIVES:
-        raise InputError(f"sizes must be whole numbers from 1, for 2 to {_MOST_LIVES:,} lives in all")
+        raise InputError(
+            f"sizes must be whole numbers from 1, for 2 to {_MOST_LIVES:,} lives in all"
+        )
     for rate in q:
         limits.number(float(rate), "a mortality rate", 0, 1)
     amount = limits.number(amount_at_risk, "amount_at_risk")
@@ -83,7 +85,9 @@ class ProfitSharing(Viewable):
             )
         kept = 0.0 if share == 1 else (1 - share) / divisor
         self._factor = amount * kept
-        self.premium = amount if share == 1 else amount * (kept * self._dying + share * none / divisor)
+        self.premium = (
+            amount if share == 1 else amount * (kept * self._dying + share * none / divisor)
+        )
 
         gaps = rates - rates[:, None]
         self._flat = gaps @ sizes / lives
@@ -95,7 +99,9 @@ class ProfitSharing(Viewable):
         dead = first + np.arange(len(chances))
         alive, expected = lives - dead, max(lives * self._living, 1e-300)
         misses = dead - lives * self._dying + none * alive
-        self._spread = float(np.sum(chances * misses**2 / np.where(alive > 0, alive, np.inf))) / expected
+        self._spread = (
+            float(np.sum(chances * misses**2 / np.where(alive > 0, alive, np.inf))) / expected
+        )
 
         everything = self._living * (self._spread * share**2 + self._dying)
         self.absolute = self._factor**2 * self._squares(share)
@@ -163,7 +169,11 @@ class ProfitSharing(Viewable):
             return None
         linear = c * self._dying - self._spread * a
         root = math.hypot(linear, 2 * b * math.sqrt(self._spread * self._dying))
-        return (linear + root) / (2 * self._spread * b) if linear > 0 else 2 * b * self._dying / (root - linear)
+        return (
+            (linear + root) / (2 * self._spread * b)
+            if linear > 0
+            else 2 * b * self._dying / (root - linear)
+        )
 
     def transfers(self) -> pl.DataFrame:
         """Each class's final states with their chances and transfers: the paper's Tables 2 and 3.

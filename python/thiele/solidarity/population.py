@@ -71,7 +71,9 @@ class Population:
             """The chance of being in each rate's state, and the rate: [time][rate][life]."""
             p = occupancy(model, lives, self.effort, times)[:, :, origins].transpose(1, 2, 0)
             columns, shape = lives.column_vectors(), (lives.size, len(times))
-            rates = [np.broadcast_to(model.transitions[k](**columns, time=times), shape) for k in keys]
+            rates = [
+                np.broadcast_to(model.transitions[k](**columns, time=times), shape) for k in keys
+            ]
             return np.maximum(p, 0.0), np.transpose(rates, (2, 0, 1))
 
         def probe(lives: Book) -> Floats:
@@ -92,7 +94,9 @@ class Population:
         extra = np.linspace(0, self.end, 5)
         apart = np.abs(extra[:, None] - edges).min(axis=1) > 1e3 * SAME_DATE
         edges = np.sort(np.append(edges, extra[apart]))
-        marginal = approximate(sample, time, edges, self.rtol / 10, "the marginal rate") if keys else []
+        marginal = (
+            approximate(sample, time, edges, self.rtol / 10, "the marginal rate") if keys else []
+        )
         rates: dict[tuple[str, str], Any] = {
             key: rate if key[0] in reached else 0.0 for key, rate in model.transitions.items()
         }

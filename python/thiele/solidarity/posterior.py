@@ -70,7 +70,9 @@ class Posterior(Viewable):
         logs = np.zeros(lives.size)
         for (start, state), (end, target) in pairwise([*self._stays, (self.time, "")]):
             leaving = total(rate for key, rate in model.transitions.items() if key[0] == state)
-            logs -= integrals.integrals([leaving], lives.having(_entry=start), effort, start, end)[0]
+            logs -= integrals.integrals([leaving], lives.having(_entry=start), effort, start, end)[
+                0
+            ]
             if target:
                 with np.errstate(divide="ignore"):
                     logs += np.log(self._rate(model.transitions[state, target], lives, end, start))
@@ -158,7 +160,7 @@ class Posterior(Viewable):
 
         intensity = self._average(rate, key[:1])
         if intensity <= 0:
-            raise InputError(f"nobody can move to \"{key[1]}\" at time {self.time:g}")
+            raise InputError(f'nobody can move to "{key[1]}" at time {self.time:g}')
         return self._average(moving, key[:1]) / intensity - self._average(staying, key[:1])
 
     def _rows(self) -> Sequence[tuple[str, object]]:

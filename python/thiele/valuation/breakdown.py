@@ -84,7 +84,9 @@ def _staying(plan: Product, state: str) -> Linear:
             if stream.dates is None:
                 linear.flows.append(term)
             else:
-                linear.jumps.append(Jump(stream.dates.grid, equations.phase_of(stream.dates), [term]))
+                linear.jumps.append(
+                    Jump(stream.dates.grid, equations.phase_of(stream.dates), [term])
+                )
     return linear
 
 

@@ -70,7 +70,10 @@ class Chain:
         return [
             *(Subject(f"the rate of {arrow((a, b))}", r, True, a) for a, b, r in self.moves()),
             Subject("discounting", self.force),
-            *(Subject(f'the amount of "{s.name}"', _known(s.amount), cell=s.state) for s in streams),
+            *(
+                Subject(f'the amount of "{s.name}"', _known(s.amount), cell=s.state)
+                for s in streams
+            ),
             *(
                 Subject(f'discounting "{s.name}"', self.settled(s.paying(ONE)), cell=s.state)
                 for s in streams

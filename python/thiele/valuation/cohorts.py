@@ -77,7 +77,9 @@ class Projection(Viewable):
         table = cohorts.join(values, on="cohort", how="left", maintain_order="left").fill_null(0.0)
         entry = table["entry_year"].to_numpy()
         v = (1 + interest) ** (entry.min() - entry)
-        self.group_premium = float(v @ table["pv_outgo"].to_numpy() / (v @ table["pv_base"].to_numpy()))
+        self.group_premium = float(
+            v @ table["pv_outgo"].to_numpy() / (v @ table["pv_base"].to_numpy())
+        )
         self.cohorts = table.select(
             *cohorts.columns,
             npv_group=pl.col("pv_outgo") - self.group_premium * pl.col("pv_base"),
@@ -174,7 +176,9 @@ def _project(
     first = int(np.floor(entry + SAME_DATE))
     book = plan.bounded(book, effort, discounted=False)
     fixed, unit = (
-        cashflows.by_period(plan, book.having(_fixed=weight, _level=1 - weight), effort, 1, first - entry)
+        cashflows.by_period(
+            plan, book.having(_fixed=weight, _level=1 - weight), effort, 1, first - entry
+        )
         for weight in (1.0, 0.0)
     )
     paying = (np.abs(fixed) + np.abs(unit)).any(axis=(1, 2))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from thiele import limits
 from thiele._engine.linear import (
@@ -29,6 +30,7 @@ from thiele.formulas.functions import (
     maximum,
     minimum,
     product,
+    reached,
     select,
     time,
     total,
@@ -69,17 +71,27 @@ def growth(streams: Iterable[Stream]) -> Formula:
     return 1.0 + total(sizes) if sizes else ONE
 
 
-def fade_out(
-    linear: Linear, schedule: Schedule, watched: Iterable[Variable], streams: Iterable[Stream], aged: bool = False
-) -> None:
-    """Ends the sweep of a contract for life once nothing is left, which must happen.
+class Lasting(NamedTuple):
+    """Once `after` has passed, only lives in these `states` can still be paid or charged."""
 
-    With `duration` the horizon is found beforehand instead.
-    """
-    if not schedule.for_life or aged:
-        return
-    linear.watched, weight = list(watched), growth(streams)
-    linear.fade, left = 1e-16 / weight, linear.sum()
+    states: set[str]
+    after: Formula
+
+    def among(self, *levels: Mapping[str, Variable]) -> list[Variable]:
+        return [level[state] for level in levels for state in level if state in self.states]
+
+
+def fade_out(
+    linear: Linear,
+    lasting: Lasting,
+    levels: Sequence[Mapping[str, Variable]],
+    streams: Iterable[Stream],
+) -> None:
+    """Ends the sweep of a contract for life once nothing is left, which must happen."""
+    linear.watched, weight, left = lasting.among(*levels), growth(streams), linear.sum()
+    linear.fade = 1e-16 / weight
+    if not is_zero(lasting.after):
+        linear.fade = select(reached(time - lasting.after, 2 * SAME_DATE), linear.fade, -1.0)
     if weight is not ONE:
         # No probability is too small to matter if amounts can grow without bound.
         for variable in linear.watched:

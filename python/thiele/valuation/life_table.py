@@ -173,7 +173,9 @@ def _mix(model: Model, book: Book, start: Mapping[str, float] | None) -> dict[st
         return {book.label("state"): 1.0}
     if not isinstance(start, Mapping):
         raise InputError('start must map states to shares, as in {"healthy": 0.9, "sick": 0.1}')
-    shares = {check_state(model, k): limits.number(w, f"the share of {k}", 0) for k, w in start.items()}
+    shares = {
+        check_state(model, k): limits.number(w, f"the share of {k}", 0) for k, w in start.items()
+    }
     if abs(sum(shares.values()) - 1) > 1e-9:
         raise InputError(f"the shares in start must sum to 1, not {sum(shares.values()):g}")
     return shares

@@ -29,7 +29,9 @@ def _power(x: Formula, k: int) -> Formula:
     return product(*[x] * k)
 
 
-def _system(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> tuple[Linear, Levels]:
+def _system(
+    plan: Product, net: Net, streams: Sequence[Stream], order: int
+) -> tuple[Linear, Levels]:
     """The result is E[X^order], where X is the value at the start of what has been paid.
 
     Level k holds E[X^k; in the state], times the discount to the power order - k. That scaling
@@ -69,8 +71,8 @@ def _system(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> t
 
 def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Linear:
     linear, levels = _system(plan, net, streams, order)
-    watched = (variable for level in levels for variable in level.values())
-    equations.fade_out(linear, plan.schedule, watched, streams, plan.aged)
+    if plan.fades and net.prelude is None:
+        equations.fade_out(linear, plan.lasting, levels, streams)
     return linear
 
 

@@ -75,7 +75,8 @@ def _values(plan: Product, first: str) -> _Values:
                 values[name] = equations.present_value(linear, chain, p, own, size, plan.aged).final
             paid += own
         found.append(values)
-    equations.fade_out(linear, plan.schedule, p.values(), paid, plan.aged)
+    if plan.fades:
+        equations.fade_out(linear, plan.lasting, [p], paid)
     return _Values(linear, *found)
 
 
@@ -88,15 +89,16 @@ def _equation(plan: Product, first: str) -> Linear:
 def _results(plan: Product, first: str) -> Linear:
     values = _values(plan, first)
     cost, income, solvable = values.equation(plan)
-    level = select(_SOLVE, cost / income, LEVEL)
+    solve = _SOLVE if plan.pattern else ZERO
+    level = select(solve, cost / income, LEVEL)
     pv = {
         name: total([values.fixed[name], product(level, values.per_premium[name])])
         for name in plan.groups
     }
     sums = [total(pv[name] for name in pv if plan.groups[name] == group) for group in GROUPS]
-    reserve = select(_SOLVE, 0.0, sums[0] + sums[2] - sums[1])
+    reserve = select(solve, 0.0, sums[0] + sums[2] - sums[1])
     values.linear.results = [level, reserve, *sums, *pv.values()]
-    values.linear.postconditions.append(Condition(select(_SOLVE, solvable, 0.0), UNSOLVABLE))
+    values.linear.postconditions.append(Condition(select(solve, solvable, 0.0), UNSOLVABLE))
     return values.linear
 
 
@@ -126,9 +128,8 @@ def equation(plan: Product, book: Book, effort: Effort) -> Floats:
     return plan.run(_equation, book.having(_level=0.0), effort)
 
 
-def at_issue(plan: Product, book: Book, effort: Effort) -> Floats:
-    """The `equation` at issue and on the premium basis."""
-    plan = plan.on_premium_basis()
+def check_at_issue(plan: Product, book: Book, effort: Effort) -> None:
+    """Refuses policies that cannot be taken back to their issue."""
     if isinstance(plan.basis.interest, Curve):
         book.refuse(
             np.asarray(book["elapsed"]) > 0,
@@ -138,6 +139,12 @@ def at_issue(plan: Product, book: Book, effort: Effort) -> Floats:
         )
     if np.any(book["elapsed"]) or np.any(book["duration"]):
         plan.ends(book, effort)  # Checks the columns that pricing at issue sets aside.
+
+
+def at_issue(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The `equation` at issue and on the premium basis."""
+    plan = plan.on_premium_basis()
+    check_at_issue(plan, book, effort)
     return equation(plan, book.at_issue(), effort)
 
 

@@ -78,7 +78,9 @@ class _Continuous:
         # Some distributions cannot resolve a tail below the rounding of 1.
         usable = np.isfinite(values)
         if not usable[tail > 1e-14].all():
-            raise InputError(f"the prior of {self.name} has no valid quantiles: check its parameters")
+            raise InputError(
+                f"the prior of {self.name} has no valid quantiles: check its parameters"
+            )
         slope = usable * np.pi * np.cosh(s) * tail * (1 - tail)
         values = np.where(usable, values, values[len(lower)])
         return {self.name: values}, slope * (half * kronrod).ravel(), slope * (half * gauss).ravel()
@@ -134,7 +136,10 @@ def _axis(key: Any, given: Any) -> _Classes | _Continuous:
         values = np.arange(low, high + 1)
         weights = given.pmf(values)
     else:
-        values, weights = support + (given.support()[0] - support[0]), getattr(given, "dist", given).pk
+        values, weights = (
+            support + (given.support()[0] - support[0]),
+            getattr(given, "dist", given).pk,
+        )
     return _Classes({names[0]: values.astype(np.float64)}, weights / weights.sum())
 
 
@@ -154,9 +159,13 @@ class Prior:
         needs, model = plan.needs, plan.basis.model
         own = formulas_of(model, plan.contract)[len(model.transitions) :]
         for name in reads(own, self.names):
-            raise InputError(f'"{name}" is hidden, so only rates may depend on it, not the contract')
+            raise InputError(
+                f'"{name}" is hidden, so only rates may depend on it, not the contract'
+            )
         if plan.on_reserve:
-            raise InputError("with a prior, amounts cannot depend on th.reserve, which is hidden too")
+            raise InputError(
+                "with a prior, amounts cannot depend on th.reserve, which is hidden too"
+            )
         known = [name for name in (*needs.numbers, *needs.labels) if name != "issue_age"]
         for name in self.names:
             if name not in known:
@@ -193,7 +202,9 @@ class Prior:
                     along = along.reshape(len(values), shape[k], -1).sum(axis=2) / allowed
                     gap = along * (1 - gauss / np.maximum(kronrod, 1e-300))
                     errors = np.abs(gap.reshape(len(values), len(axis.edges) - 1, -1).sum(axis=2))
-                    refined |= axis.refine(errors.max(axis=0), 100 * np.abs(along[:, [0, -1]]).max(axis=0))
+                    refined |= axis.refine(
+                        errors.max(axis=0), 100 * np.abs(along[:, [0, -1]]).max(axis=0)
+                    )
             if not refined:
                 return Nodes(hidden, weights / weights.sum(), values)
         raise AccuracyError(f"the average over the prior does not settle to {rtol:g}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,12 +17,12 @@ from thiele.columns import product_needs
 from thiele.contract import NATURAL, Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, ZERO, Formula, constant, uses
-from thiele.formulas.functions import is_zero, premium, product, reached, total
+from thiele.formulas.functions import is_zero, maximum, premium, product, reached, total
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis
 from thiele.payments import At
 from thiele.valuation import equations, natural
-from thiele.valuation.chain import Chain, usual_size
+from thiele.valuation.chain import Chain, closure, usual_size
 from thiele.valuation.schedule import HORIZON, Schedule, Stream
 
 LEVEL = Formula("col", (), "_level")
@@ -67,9 +68,7 @@ def product_of(contract: Contract, basis: Basis) -> Product:
 class Product:
     """`pattern` adds premium streams, even beside natural premiums."""
 
-    def __init__(
-        self, contract: Contract, basis: Basis, pattern: Sequence[Stream] = ()
-    ) -> None:
+    def __init__(self, contract: Contract, basis: Basis, pattern: Sequence[Stream] = ()) -> None:
         self.contract, self.basis, self.natural = contract, basis, contract._natural
         self.added = pattern
         self.needs = product_needs(contract, basis)
@@ -151,6 +150,21 @@ class Product:
         wanted = None if whole else [stream.state for stream in self.costs + self.pattern]
         return Chain(self.basis.model, self.basis.interest, [first], wanted)
 
+    @cached_property
+    def lasting(self) -> equations.Lasting:
+        streams, back = (
+            self.costs + self.pattern,
+            [key[::-1] for key in self.basis.model.transitions],
+        )
+        ends = dict.fromkeys(stream.until for stream in streams if stream.until is not None)
+        states = closure((stream.state for stream in streams if stream.until is None), back)
+        return equations.Lasting(states, reduce(maximum, ends) if ends else ZERO)
+
+    @property
+    def fades(self) -> bool:
+        """Whether a forward sweep finds its own end. With `duration` it needs a horizon."""
+        return self.schedule.for_life and not self.aged
+
     def streams(self, chain: Chain) -> tuple[list[Stream], Linear | None, dict[str, Variable]]:
         """Every stream, the prelude that natural premiums read, and its variables."""
         streams = chain.own(self.costs + self.pattern)
@@ -182,14 +196,12 @@ class Product:
         if not self.periodic and (reserves or self.on_reserve):
             prelude, (variables,) = self.thiele(chain, streams, [(FIXED, LEVEL)])
             prelude.recorded = list(variables.values())
-        values = {state: ZERO for state in chain.states}
+        values = dict.fromkeys(chain.states, ZERO)
         values |= {state: variable.recorded for state, variable in variables.items()}
         net = [_weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
         return Net(chain, net, prelude if variables else None, values, self.size)
 
-    def run(
-        self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any
-    ) -> Floats:
+    def run(self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any) -> Floats:
         """The results of `build(self, state, *key)` for policies in any states."""
         gathered = None
         for state, index, part in book.by_state():
@@ -251,11 +263,11 @@ def _horizon(plan: Product, first: str, discounted: bool) -> Linear:
     if chain.aged:
         left, weight = linear.sum(), equations.growth(streams)
         ending = Grid(HORIZON, reached(linear.end - HORIZON, -SAME_DATE))
-        terms = [Term(left, variable, weight) for variable in p.values()]
+        terms = [Term(left, variable, weight) for variable in plan.lasting.among(p)]
         linear.jumps.append(Jump(ending, Phase.AFTER_OBSERVING, terms))
-        linear.results = [left.final]
+        linear.results = [left.final + reached(plan.lasting.after - HORIZON, SAME_DATE)]
         return linear
-    equations.fade_out(linear, plan.schedule, p.values(), streams)
+    equations.fade_out(linear, plan.lasting, [p], streams)
     # Constant rates would otherwise be taken to the very end in one step.
     linear.jumps.append(Jump(Grid(START, constant(1e4), 10.0), Phase.AFTER_OBSERVING, []))
     linear.results = [FINISH]

@@ -57,6 +57,8 @@ class Stream:
     target: str | None = None
     dates: Dates | None = None
     lag: int | None = None
+    until: Formula | None = None
+    """When the payment ends, if it says."""
 
     @property
     def parts(self) -> Parts:
@@ -122,7 +124,9 @@ class Schedule:
         if isinstance(payment, On):
             amount = within(payment.amount, time, payment.start, payment.end)
             return [
-                Stream(name, group, origin, amount, target, lag=payment.frequency)
+                Stream(
+                    name, group, origin, amount, target, lag=payment.frequency, until=payment.end
+                )
                 for origin, target in self._moves(name, payment)
             ]
         amount, dates = payment.amount, None
@@ -136,7 +140,9 @@ class Schedule:
             last = None if longest is None else payment.waiting + longest
             amount = within(amount, duration, payment.waiting, last)
         states = self._states(name, payment.state)
-        return [Stream(name, group, state, amount, dates=dates) for state in states]
+        return [
+            Stream(name, group, state, amount, dates=dates, until=_end(payment)) for state in states
+        ]
 
     def _states(self, name: str, states: tuple[str, ...] | None) -> list[str]:
         where = f'payment "{name}": '
@@ -184,8 +190,12 @@ def _first_instant(including_start: bool) -> Formula:
     return START + (SAME_DATE * (1.0 - 2.0 * OPENING) if including_start else SAME_DATE)
 
 
+def _end(payment: Payment) -> Formula | None:
+    return payment.time if isinstance(payment, At) else payment.end
+
+
 def _last_payment(payments: Iterable[Payment]) -> Formula:
-    ends = [payment.time if isinstance(payment, At) else payment.end for payment in payments]
+    ends = [_end(payment) for payment in payments]
     known = [end for end in ends if end is not None]
     longest = constant(limits.LIFETIME)
     return minimum(reduce(maximum, known), longest) if len(known) == len(ends) else longest
@@ -196,7 +206,9 @@ def _term_conditions(term: Formula | None, payments: Mapping[str, Payment]) -> I
     latest = constant(limits.TERM) if term is None else term
     if term is not None:
         rule = f"the term is {{:g}} years, but must be above 0 and at most {limits.TERM:g}"
-        yield Condition(minimum(term - 2 * SAME_DATE, limits.TERM - term), rule, (term,), _sole(term))
+        yield Condition(
+            minimum(term - 2 * SAME_DATE, limits.TERM - term), rule, (term,), _sole(term)
+        )
     late = "{:g} years is after the end of the term, at {:g}"
     yield Condition(latest + SAME_DATE - elapsed, late, (elapsed, latest), "elapsed")
     for name, payment in payments.items():

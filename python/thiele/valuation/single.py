@@ -163,7 +163,9 @@ class Valuation(Viewable):
     def lowering(self, transition: Transition | str, factor: float) -> Effect:
         """What it changes if a rate is multiplied by `factor`, at the premium now charged."""
         other = self._plan.basis.stressed({transition: factor})
-        found = breakdown.on_other_basis(self._plan, other, self._given, self._effort, self._results)
+        found = breakdown.on_other_basis(
+            self._plan, other, self._given, self._effort, self._results
+        )
         return Effect(*(found - self._results)[:5, 0].tolist())
 
     def premium_split(self, state: str | None = None, frequency: int = 1) -> pl.DataFrame:
@@ -179,11 +181,15 @@ class Valuation(Viewable):
     def cashflows(self, frequency: int = 12) -> pl.DataFrame:
         """Expected payments by period since the valuation date."""
         periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
-        totals = cashflows.by_period(self._plan, self._book.having(count=1.0), self._effort, periods)
+        totals = cashflows.by_period(
+            self._plan, self._book.having(count=1.0), self._effort, periods
+        )
         return cashflows.to_frame(self._plan, totals, periods)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        return list(zip(pricing.result_names(self._plan), self._results[:, 0].tolist(), strict=True))
+        return list(
+            zip(pricing.result_names(self._plan), self._results[:, 0].tolist(), strict=True)
+        )
 
 
 def _restore(contract: Contract, basis: Basis, *parts: Any) -> Valuation:

@@ -1,0 +1,129 @@
+"""The commands that analyse a portfolio: cash flows, solidarity and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from thiele.cli import terminal
+from thiele.cli.arguments import Job, Output
+from thiele.errors import InputError
+from thiele.valuation import batches
+from thiele.valuation.portfolio import cashflow_chunks
+
+
+def cashflows(
+    job: Job,
+    output: Output = None,
+    frequency: Annotated[int, Option(help="Periods in a year.")] = 12,
+    by: Annotated[list[str] | None, Option(help="Group by this column.")] = None,
+) -> None:
+    """Project the expected payments by period."""
+    import polars as pl
+
+    job.protect([output])
+    plan, names = job.plan, list(dict.fromkeys(by or ()))
+    writer = job.writer(output) if output else None
+    with terminal.progress("Projecting") as advance:
+
+        def chunks() -> Iterator[batches.Chunk]:
+            for chunk in batches.chunks(job.policies, plan.needs.keeping(names), job.options):
+                yield chunk
+                advance(chunk.progress)
+
+        flows = cashflow_chunks(
+            plan, chunks(), plan.effort(job.rtol, job.threads), frequency, names
+        )
+    totals = flows.group_by(*names, "payment", "kind", maintain_order=True)
+    terminal.show_frame(totals.agg(pl.sum("amount", "present_value")))
+    if writer is None:
+        terminal.say("\nGive -o FILE to write the payments of each period.")
+        return
+    with writer:
+        writer.write(flows)
+    terminal.say(f"\nThe payments of each period are in {output}.")
+
+
+def _factors(texts: list[str] | None) -> dict[str, list[float] | None]:
+    factors: dict[str, list[float] | None] = {}
+    for text in texts or ():
+        name, banded, edges = text.partition("=")
+        try:
+            factors[name.strip()] = [float(edge) for edge in edges.split(",")] if banded else None
+        except ValueError:
+            raise InputError(f'bands are given as in issue_age=20,40,50, not "{text}"') from None
+    return factors
+
+
+def solidarity(
+    job: Job,
+    output: Output = None,
+    tariff: Annotated[
+        list[str] | None,
+        Option(help="A column that the premium may depend on, or bands as in issue_age=20,40,50."),
+    ] = None,
+    by: Annotated[
+        list[str] | None, Option(help="Show the transfers by this column, or by bands of it.")
+    ] = None,
+) -> None:
+    """Show who subsidises whom under a tariff."""
+    from thiele.solidarity import cross_subsidy
+
+    job.protect([output])
+    factors, groups = _factors(tariff), _factors(by)
+    writer = job.writer(output) if output else None
+    contract, basis = job.plan.contract, job.plan.basis
+    found = cross_subsidy(
+        contract,
+        basis,
+        job.policies,
+        factors,
+        options=job.options,
+        rtol=job.rtol,
+        threads=job.threads,
+    )
+    terminal.show_frame(found.cells.drop("transfer", "mean_transfer"), 20)
+    measures = [
+        ("redistributed at issue, in all", found.redistributed),
+        ("subsidizing solidarity", found.subsidizing),
+    ]
+    for name, bands in groups.items():
+        terminal.say("")
+        terminal.show_frame(found.by({name: bands}))
+        finer = found.with_tariff({**factors, name: bands}).subsidizing
+        measures.append((f"subsidizing solidarity if {name} were rated", finer))
+    terminal.say("")
+    terminal.show(
+        ["measure", "value"], [*measures, ("probabilistic solidarity", found.probabilistic)]
+    )
+    terminal.say("\nA positive transfer is paid beyond a group's own cost.")
+    if writer is not None:
+        with writer:
+            writer.write(found.policies)
+        terminal.say(f"Each policy's premiums and transfer are in {output}.")
+
+
+def report(
+    job: Job,
+    output: Annotated[Path, Option("--output", "-o", help="The page to write.")] = Path(
+        "report.html"
+    ),
+) -> None:
+    """Write one HTML page with the basis, totals, pictures and sensitivities."""
+    from thiele.report import write_report
+
+    job.protect([output])
+    with terminal.progress("Reporting") as advance:
+        write_report(
+            job.product,
+            job.policies,
+            output,
+            options=job.options,
+            rtol=job.rtol,
+            threads=job.threads,
+            progress=advance,
+        )
+    terminal.say(f"The report is in {output}.")

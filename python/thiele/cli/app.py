@@ -1,0 +1,93 @@
+"""The commands, and the two small ones that need no policies."""
+
+from __future__ import annotations
+
+import importlib.metadata
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from thiele._engine.program import instruction_set
+from thiele.cli import analyses, terminal, valuing
+from thiele.cli.arguments import takes_job
+from thiele.errors import InputError, ThieleError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _command in (
+    valuing.value,
+    valuing.check,
+    analyses.cashflows,
+    analyses.solidarity,
+    analyses.report,
+):
+    app.command()(takes_job(_command))
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        terminal.say(f"thiele {importlib.metadata.version('thiele')} ({instruction_set()})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version",
+            callback=_version,
+            is_eager=True,
+            help="Show the version and instruction set.",
+        ),
+    ] = False,
+) -> None:
+    """Multi-state life insurance: premiums, reserves, risk and solidarity."""
+
+
+@app.command()
+def tables(
+    words: Annotated[
+        list[str], typer.Argument(help="Words to search for, or one table: soa:3287 or a file.")
+    ],
+) -> None:
+    """Search the SOA's collection by name, or show one table."""
+    from thiele.io.tables import read_tables, search_tables
+
+    source = " ".join(words)
+    if not source.casefold().startswith("soa:") and not Path(source).is_file():
+        found = search_tables(source)
+        if not found:
+            raise InputError(f'no table has all of "{source}" in its name, and it is not a file')
+        terminal.show(["table", "name"], [(f"soa:{number}", name) for number, name in found])
+        return
+    for table in read_tables(source):
+        terminal.say(f"{table.name}\n{table.description}\n{getattr(table, 'refusal', '')}")
+        frame = table.to_frame()
+        if frame.width == 3:
+            rows, columns, values = frame.columns
+            terminal.say(f"{rows} down, {columns} across")
+            frame = frame.pivot(columns, index=rows, values=values)
+            if frame.width > 13:
+                terminal.say(f"The first 12 of {frame.width - 1} columns:")
+                frame = frame[:, :13]
+        terminal.show(frame.columns, frame.rows())
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:
+    """Write a working product file and policy file to start from."""
+    from thiele.io.results import atomic
+
+    product, policies = targets = folder / "product.toml", folder / "policies.csv"
+    for target in filter(Path.exists, targets):
+        raise InputError(f"{target} already exists. Name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ThieleError(f"{folder} could not be made: {error.strerror}") from None
+    for target in targets:
+        with atomic(target) as temporary:
+            temporary.write_bytes((files("thiele.cli") / "starter" / target.name).read_bytes())
+    terminal.say(f"Wrote both files. Try: thiele value {product} {policies}")

@@ -1,0 +1,115 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from thiele.errors import InputError
+from thiele.io.options import FileOptions
+from thiele.io.products import product_files, read_product
+from thiele.valuation.product import Product, product_of
+
+if TYPE_CHECKING:
+    from thiele.io.results import ResultWriter
+
+Output = Annotated[
+    Path | None, Option("--output", "-o", help="Write to this .csv, .tsv, .parquet or .xlsx file.")
+]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A product, its policies, and how to read and value them."""
+
+    product: Path
+    policies: Path
+    options: FileOptions
+    rtol: float | None
+    threads: int | None
+
+    @functools.cached_property
+    def plan(self) -> Product:
+        return product_of(*read_product(self.product))
+
+    @functools.cached_property
+    def _inputs(self) -> list[Path]:
+        return [*product_files(self.product), self.policies]
+
+    def protect(self, outputs: Iterable[Path | None]) -> None:
+        """Refuses outputs that would replace an input, or each other."""
+        taken = [path.resolve() for path in self._inputs]
+        for output in filter(None, outputs):
+            if any(output.resolve().is_relative_to(path) for path in taken):
+                raise InputError(f"{output} would overwrite, or lie among, this run's other files")
+            taken.append(output.resolve())
+
+    @functools.cached_property
+    def _provenance(self) -> dict[str, str]:
+        from thiele.io.results import provenance
+
+        return provenance(self.plan.effort(self.rtol).rtol, self._inputs)
+
+    def writer(self, output: Path) -> ResultWriter:
+        from thiele.io.results import ResultWriter
+
+        # Text files have no room for the hashes, which would take a whole pass to find.
+        return ResultWriter(
+            output, {} if output.suffix.lower() in (".csv", ".tsv") else self._provenance
+        )
+
+
+def _reading(text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel="Reading the policies", **more)
+
+
+def _job(
+    product: Annotated[Path, Argument(help="The product file.")],
+    policies: Annotated[
+        Path, Argument(help="A CSV, TSV, Excel or Parquet file, or a Parquet folder.")
+    ],
+    rtol: Annotated[
+        float | None, Option(help="The relative tolerance: 1e-8, or 1e-6 with duration.")
+    ] = None,
+    threads: Annotated[int | None, Option(help="By default, one for each processor.")] = None,
+    date: Annotated[str | None, _reading("The valuation date, for policies with dates.")] = None,
+    column: Annotated[
+        list[str] | None, _reading("The file's header for a column.", metavar="NAME=HEADER")
+    ] = None,
+    encoding: Annotated[str | None, _reading("Such as cp1250.")] = None,
+    delimiter: Annotated[str | None, _reading('Such as ";" or "tab".')] = None,
+    decimal: Annotated[str | None, _reading('"." or ",".')] = None,
+    date_order: Annotated[str | None, _reading('"dmy" or "mdy".')] = None,
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None,
+) -> Job:
+    pairs = [text.partition("=") for text in column or ()]
+    for name, sign, _ in pairs:
+        if not sign:
+            raise InputError(f'--column needs NAME=HEADER, not "{name}"')
+    order: Any = date_order
+    columns = {name.strip(): header for name, _, header in pairs}
+    options = FileOptions(encoding, delimiter, decimal, order, date, columns, sheet)
+    return Job(product, policies, options, rtol, threads)
+
+
+def takes_job(command: Callable[..., None]) -> Callable[..., None]:
+    """Replaces a command's first parameter, a `Job`, with the arguments that make one."""
+    shared = inspect.signature(_job, eval_str=True).parameters
+    own = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
+
+    def run(**given: Any) -> None:
+        job = _job(**{name: given.pop(name) for name in shared})
+        command(job, **given)
+
+    positional, optional = list(shared.values())[:2], list(shared.values())[2:]
+    parameters = [*positional, *own, *optional]
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    return run

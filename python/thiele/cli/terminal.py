@@ -1,0 +1,70 @@
+"""What the command shows. Users' text is never read as markup or as control codes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_ROWS_SHOWN = 60
+
+
+def _text(value: object) -> Text:
+    return Text(_CONTROLS.sub(lambda found: ascii(found.group())[1:-1], str(value)))
+
+
+def say(message: str) -> None:
+    Console().print(_text(message), soft_wrap=True)
+
+
+def complain(message: str) -> None:
+    Console(stderr=True).print(Text("error: ", "bold red") + _text(message), soft_wrap=True)
+
+
+def figure(value: object) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if value.is_integer() and abs(value) < 1e3:
+        return f"{value + 0:.0f}"
+    return f"{value:,.2f}" if abs(value) >= 100 else f"{value:.6g}"
+
+
+def show(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A table at its natural width, so that no figure is ever cut short."""
+    listed = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for k, header in enumerate(headers):
+        numeric = all(isinstance(row[k], int | float | None) for row in listed)
+        table.add_column(_text(header), justify="right" if numeric else "left")
+    for row in listed:
+        table.add_row(*(_text(figure(value)) for value in row))
+    Console(width=1000).print(table)
+
+
+def show_frame(frame: pl.DataFrame, most: int = _ROWS_SHOWN) -> None:
+    show(frame.columns, frame.head(most).rows())
+    if frame.height > most:
+        say(f"... and {frame.height - most:,} more rows. Give -o FILE to write them all.")
+
+
+@contextmanager
+def progress(action: str) -> Iterator[Callable[[float], None]]:
+    """A bar, on a terminal only, and the function that sets the fraction done."""
+    console = Console(stderr=True)
+    columns = action, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(action, total=1.0)
+        yield lambda done: bar.update(task, completed=done)

@@ -1,0 +1,87 @@
+"""Valuation of a partitioned Parquet dataset on a Dask cluster. It needs the `dask` extra."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from thiele.contract import Contract
+from thiele.errors import InputError
+from thiele.io.options import FileOptions
+from thiele.model import Basis
+from thiele.risk import stress
+from thiele.runs import Piece, Run
+
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["value_dataset"]
+
+
+def _value_part(run: Run, part: Path) -> list[Piece]:
+    return list(run.pieces(part))
+
+
+def pieces(client: Any, run: Run) -> Iterator[Piece]:
+    """The run's pieces in order. Each file of the dataset is one task.
+
+    A task has no side effects, so the scheduler can simply run it again if its worker is lost.
+    Only a few are outstanding at a time, which bounds the memory that results wait in.
+    """
+    from thiele.io.files import kind_of
+    from thiele.io.parquet import parquet_parts
+
+    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
+        raise InputError(f"this needs a dask.distributed.Client, not {type(client).__name__}")
+    if not run.policies.is_dir() and kind_of(run.policies) != "parquet":
+        raise InputError(f"{run.policies}: a cluster reads a Parquet file or a folder of them")
+    # Dask's own threads fill each worker.
+    run = replace(run, policies=run.policies.resolve(), threads=run.threads or 1)
+    parts, window = parquet_parts(run.policies), 2 * max(sum(client.nthreads().values()), 1)
+    pending: deque[Any] = deque()
+    try:
+        for done in range(len(parts)):
+            for part in parts[done + len(pending) : done + window]:
+                pending.append(client.submit(_value_part, run, part, pure=False))
+            for piece in pending[0].result():
+                yield piece._replace(progress=(done + 1) / len(parts))
+            pending.popleft()
+    finally:
+        client.cancel(list(pending))
+
+
+def value_dataset(
+    client: Any,
+    contract: Contract,
+    basis: Basis,
+    policies: str | os.PathLike[str],
+    scenarios: Mapping[str, Basis | Mapping[Any, float]] | None = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    options: FileOptions | None = None,
+    rtol: float | None = None,
+    threads: int | None = None,
+) -> pl.DataFrame:
+    """Each policy's results, as `value_portfolio` or `risk.scenarios` gives them, to the bit.
+
+    Every worker must see the dataset at the same path. With `output`, the results are written
+    there as they arrive, and the totals are returned.
+    """
+    import polars as pl
+
+    from thiele.io.results import ResultWriter, provenance
+
+    bases = stress.stressed_bases(basis, scenarios or {})
+    run = Run(contract, basis, Path(policies), bases, options=options, rtol=rtol, threads=threads)
+    if output is None:
+        return pl.concat(piece.results for piece in pieces(client, run))
+    totals = []
+    with ResultWriter(output, provenance(run.tolerance, [run.policies])) as writer:
+        for piece in pieces(client, run):
+            writer.write(piece.results)
+            totals.append(piece.totals)
+    return stress.added(totals)

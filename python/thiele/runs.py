@@ -1,0 +1,71 @@
+"""A valuation of a file, piece by piece, as the command line and a cluster both run it."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from thiele.contract import Contract
+from thiele.errors import Fault, InputError
+from thiele.io.options import FileOptions
+from thiele.model import Basis
+from thiele.risk import stress
+from thiele.valuation import batches
+from thiele.valuation.portfolio import value_chunks
+from thiele.valuation.product import product_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class Piece(NamedTuple):
+    """Some policies' results, their totals by scenario, and the rows that were set aside."""
+
+    results: pl.DataFrame
+    totals: pl.DataFrame
+    policies: int
+    rejects: list[Fault]
+    progress: float
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that a worker needs. With `keep_going`, bad rows are not an error."""
+
+    contract: Contract
+    basis: Basis
+    policies: Path
+    scenarios: Mapping[str, Basis] = field(default_factory=dict)
+    deviation: bool = False
+    keep_going: bool = False
+    options: FileOptions | None = None
+    rtol: float | None = None
+    threads: int | None = None
+
+    @property
+    def tolerance(self) -> float:
+        return product_of(self.contract, self.basis).effort(self.rtol, self.threads).rtol
+
+    def pieces(self, part: Path | None = None) -> Generator[Piece, None, None]:
+        """The whole file in order, or one part of a Parquet dataset."""
+        plan = product_of(self.contract, self.basis)
+        effort, needs = (
+            plan.effort(self.rtol, self.threads),
+            stress.scenario_needs(plan, self.scenarios),
+        )
+        if self.scenarios and self.deviation:
+            raise InputError("the standard deviation is not available together with scenarios")
+        faults: list[Fault] = []
+        rejects = faults.extend if self.keep_going else None
+        chunks = batches.chunks(self.policies, needs, self.options, part)
+        valued = (
+            stress.scenario_chunks(plan, self.scenarios, chunks, effort, rejects)
+            if self.scenarios
+            else value_chunks(plan, chunks, effort, self.deviation, rejects)
+        )
+        for chunk, results in valued:
+            totals = stress.totals(chunk, results.drop("deviation", strict=False))
+            yield Piece(results, totals, chunk.book.size, faults.copy(), chunk.progress)
+            faults.clear()
