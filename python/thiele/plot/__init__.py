@@ -1,0 +1,23 @@
+"""Pictures of models and results. Each is drawn on `ax`, or on a new figure, and returns the axes.
+
+They need Matplotlib, from the `plot` extra.
+"""
+
+from thiele.plot.diagram import state_diagram
+from thiele.plot.flows import cashflows
+from thiele.plot.losses import loss_distribution
+from thiele.plot.mortality import select_mortality
+from thiele.plot.occupancy import probabilities
+from thiele.plot.policy_values import reserves
+from thiele.plot.subsidies import solidarity_by_year, transfers
+
+__all__ = [
+    "cashflows",
+    "loss_distribution",
+    "probabilities",
+    "reserves",
+    "select_mortality",
+    "solidarity_by_year",
+    "state_diagram",
+    "transfers",
+]
