@@ -1,4 +1,4 @@
-"""Plots error against time for `rated`: `python benchmarks/accuracy.py docs/images/accuracy.png`."""
+"""Plots error against time for `rated`: `python benchmarks/accuracy.py OUTPUT.png`."""
 
 import sys
 from functools import partial

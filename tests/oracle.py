@@ -39,7 +39,7 @@ class Forward:
 
 
 def raw_moments(rates, annuities, lumps, force, term, order, dated=(), start=0.0):
-    """Norberg's backward equations. `dated` lists (time, amounts by state). Gives [power][state]."""
+    """Norberg's equations. `dated` lists (time, amounts by state). Gives [power][state]."""
     from math import comb
 
     n = len(annuities)

@@ -96,7 +96,7 @@ def test_sixty_four_states(kind):
 @pytest.mark.parametrize("states", [4, 64])
 @pytest.mark.parametrize("varying", [False, True])
 def test_rates_from_1e_minus_12_to_1e6(states, varying):
-    """With one factor on all rates, time is merely rescaled, so the answer is a matrix exponential."""
+    """With one factor on all rates, time is merely rescaled, so the answer is an exponential."""
     rates = np.zeros((states, states))
     chain = np.arange(states - 2)
     rates[chain, chain + 1] = np.resize([0.7, 1e6, 50], states - 2)

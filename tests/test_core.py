@@ -217,7 +217,7 @@ def test_a_damaged_system_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("frequency", [None, 12])
 def test_the_tolerance_holds_on_many_wild_models(frequency):
-    """Rates from 1e-9 to 2 that rise or fall by up to e^3 a year, against the tightest tolerance."""
+    """Rates from 1e-9 to 2 that rise or fall by up to e^3 a year, against the tightest rtol."""
     random, count = np.random.default_rng(0), 4000
     data = {"issue_age": 0.0, "term": random.uniform(1, 60, count)}
     rates = {}

@@ -24,9 +24,16 @@ py::tuple renewal(const std::vector<CellFields>& cells, const System& calendar,
                   std::size_t failure_limit, const Doubles& points, double fixed_step) {
   const Columns data(columns, rows, failure_limit);
   data.for_system(ageing);
-  RenewalJob job{{},      &calendar, &ageing, stay_columns(stay, columns.size()),
-                 outputs, opening,   data.for_system(calendar), settings_for(rtol, fixed_step),
-                 increasing(points), {}};
+  RenewalJob job{{},
+                 &calendar,
+                 &ageing,
+                 stay_columns(stay, columns.size()),
+                 outputs,
+                 opening,
+                 data.for_system(calendar),
+                 settings_for(rtol, fixed_step),
+                 increasing(points),
+                 {}};
   int variables = 0;
   for (const auto& [system, count, exits, aged] : cells) {
     require(system && outputs >= 0 && within(count, 1, system->dynamic + 1) &&

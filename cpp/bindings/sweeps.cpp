@@ -11,8 +11,8 @@ py::tuple sweep(const System& system, const py::tuple& columns, std::size_t rows
                 int threads, std::size_t failure_limit, const std::optional<Doubles>& points,
                 const py::object& weights, double fixed_step, int stepper) {
   const Columns data(columns, rows, failure_limit);
-  SweepJob job{&system, data.for_system(system), settings_for(rtol, fixed_step, stepper), {},
-               nullptr, {}};
+  SweepJob job{
+      &system, data.for_system(system), settings_for(rtol, fixed_step, stepper), {}, nullptr, {}};
   const Doubles results = result_array(system.results.size(), rows, job.results);
   py::object observations = py::none();
   std::optional<Columns> weighing;
@@ -65,9 +65,7 @@ py::tuple quadrature(const System& system, const System& range, const py::tuple&
   return py::make_tuple(results, failures(outcome));
 }
 
-Doubles kronrod_rule() {
-  return Doubles({kKronrod.size(), std::size_t(3)}, &kKronrod[0].z);
-}
+Doubles kronrod_rule() { return Doubles({kKronrod.size(), std::size_t(3)}, &kKronrod[0].z); }
 
 Doubles expm(const Doubles& stack, int threads) {
   require(stack.ndim() == 3 && stack.shape(1) == stack.shape(2), "expm needs square matrices");

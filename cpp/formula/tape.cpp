@@ -35,7 +35,8 @@ void Tape::validate(int variables, int recorded) const {
               "an instruction writes to an input");
       require(in.op >= Op::add && in.op <= Op::final, "unknown operation");
       int items = 1;
-      if (in.op == Op::lookup || in.op == Op::rank || in.op == Op::rank_line || in.op == Op::rank_clock) {
+      if (in.op == Op::lookup || in.op == Op::rank || in.op == Op::rank_line ||
+          in.op == Op::rank_clock) {
         items = int(arrays.size());
       } else if (in.op == Op::recorded) {
         items = section == &row ? 0 : recorded;

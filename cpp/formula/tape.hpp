@@ -44,7 +44,7 @@ struct Array {
 
   std::size_t size;
   std::vector<double> values;  // padded to at least kShort
-  bool unit_steps;  // consecutive whole numbers, which need no search
+  bool unit_steps;             // consecutive whole numbers, which need no search
 };
 
 // Register 0 is the clock at the start of the current piece. The constants follow, and then the

@@ -19,7 +19,8 @@ void solve_dense(std::vector<Real>& a, std::vector<Real>& b, std::size_t n, std:
     }
     if (best != k) {
       for (std::size_t j = k; j < n; ++j) std::swap(a[k * n + j], a[best * n + j]);
-      for (std::size_t j = 0; j < columns; ++j) std::swap(b[k * columns + j], b[best * columns + j]);
+      for (std::size_t j = 0; j < columns; ++j)
+        std::swap(b[k * columns + j], b[best * columns + j]);
     }
     const Real inverse = 1 / a[k * n + k];
     for (std::size_t i = k + 1; i < n; ++i) {

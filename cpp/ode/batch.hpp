@@ -47,7 +47,8 @@ class Batch final : public Observer {
   // Spare lanes repeat the last row.
   int load(std::size_t first) {
     const int used = int(std::min(order_.size() - first, std::size_t(kLanes)));
-    for (int lane = 0; lane < kLanes; ++lane) rows_[lane] = order_[first + std::min(lane, used - 1)];
+    for (int lane = 0; lane < kLanes; ++lane)
+      rows_[lane] = order_[first + std::min(lane, used - 1)];
     for (int k = 0; k < system_.tape.columns; ++k) {
       const Column column = job_.rows.columns[k];
       if (column.stride == 0) continue;

@@ -34,7 +34,8 @@ class Collocation {
         reach_(0.4 * s_),
         credit_(system_.entire && !keep && s_ == 12 && !system_.dense_output() ? 300.0 : 1.0),
         stretch_(std::pow(credit_, 1.0 / (s_ + 1))),
-        first_step_(2.0 * s_ * stretch_ * std::pow(std::min(lanes.settings.rtol, 1e-5) * 1e8, 1.0 / (s_ + 1))) {}
+        first_step_(2.0 * s_ * stretch_ *
+                    std::pow(std::min(lanes.settings.rtol, 1e-5) * 1e8, 1.0 / (s_ + 1))) {}
 
   void begin() {
     proposal_ = first_step_;
@@ -62,7 +63,8 @@ class Collocation {
     resolved_ = 0.0;
     if (credit_ > 1) {
       // The solution holds the products of the coefficients with each other.
-      const Pack pace = 3.0 * lanes_.machine[system_.pace] + abs(lanes_.value_or_zero(system_.discount));
+      const Pack pace =
+          3.0 * lanes_.machine[system_.pace] + abs(lanes_.value_or_zero(system_.discount));
       resolved_ = select(stiff_ | unsettled, 0.0, 2.0 * s_ / (pace + speed));
     }
     const Pack credit = select(h_ <= resolved_, credit_, 1.0);
@@ -220,7 +222,8 @@ class Collocation {
       next_[k] = next_[k] + gain;
       // A sum that is recorded is later differentiated, and is held to the step's own gain.
       const bool whole_path = !system_.recorded.empty();
-      const Pack scale = whole_path ? abs(gain) + abs(slope[s_] * h_) : abs(lanes_.y[k]) + abs(gain);
+      const Pack scale =
+          whole_path ? abs(gain) + abs(slope[s_] * h_) : abs(lanes_.y[k]) + abs(gain);
       const Pack error = stages_.tail(slope, share_, doubt_) * h_ * (whole_path ? 0.5 : 0.5 / s_);
       const Pack negligible = usual(system_.inflows[k], span) + lanes_.size[k];
       judge(error, scale, whole_path ? fma(abs(next_[k]), 10.0, negligible * 10.0) : negligible);
@@ -288,7 +291,7 @@ class Collocation {
   Packs work_;
   Packs next_;  // the variables after the step, then the points passed on each grid
   double tolerance_, share_;
-  double reach_;  // the largest rate times step for the iteration
+  double reach_;             // the largest rate times step for the iteration
   double credit_, stretch_;  // on the error of a resolved step, and so on its length
   double first_step_;
   Pack h_, proposal_, attempts_, speed_, error_, check_, resolved_, doubt_;

@@ -88,7 +88,8 @@ class Implicit {
     }
   }
 
-  // LU in place, with the reciprocals of the pivots on the diagonal. A row at a time is in registers.
+  // LU in place, with the reciprocals of the pivots on the diagonal. A row at a time is in
+  // registers.
   template <int S>
   static void factor(Native* a) {
     for (int i = 0; i < S; ++i) {
@@ -129,7 +130,8 @@ class Implicit {
   template <int S, int kColumns>
   static void subtract(const Native* a, bool diagonal, const Native* b, Native* c) {
     for (int i = 0; i < S; ++i) {
-      reduce<kColumns>(a + i * S, diagonal ? i : 0, diagonal ? i + 1 : S, b, c + i * kColumns, splat(1));
+      reduce<kColumns>(a + i * S, diagonal ? i : 0, diagonal ? i + 1 : S, b, c + i * kColumns,
+                       splat(1));
     }
   }
 

@@ -22,7 +22,8 @@ class Iterated {
       for (const Term& term : system.inflows[k]) {
         inputs_.push_back({lanes.machine.series(term.coefficient), stages[term.source]});
       }
-      const Series loss = system.decay[k] == kNone ? Series{} : lanes.machine.series(system.decay[k]);
+      const Series loss =
+          system.decay[k] == kNone ? Series{} : lanes.machine.series(system.decay[k]);
       equations_.push_back({stages[k], loss, {first, system.inflows[k].size()}});
     }
   }
@@ -77,7 +78,8 @@ class Iterated {
           const Native last = sums[S - 1][g];
           THIELE_NODES(i) store(writing, sums[i][g], y[i + 1].v[v]);
           const Native scale = fma(abs(start), splat(0.002), abs(last)) * double(pass + 2);
-          moving[g] |= less(fma(scale, unit.v[v], lanes_.size[variable].v[v] * kNegligible), change);
+          moving[g] |=
+              less(fma(scale, unit.v[v], lanes_.size[variable].v[v] * kNegligible), change);
         }
       }
       THIELE_GROUP live[g] = direct ? NativeMask{} : NativeMask(live[g] & moving[g]);
@@ -90,10 +92,12 @@ class Iterated {
     Native slope[S][kGroup];
     THIELE_NODES(i) THIELE_GROUP sums[i][g] = Native{};
     const auto add = [&](Series c, const Pack* y, auto term) {
-      THIELE_NODES(i) THIELE_GROUP sums[i][g] = term(c[i + 1].v[u + g], y[i + 1].v[u + g], sums[i][g]);
+      THIELE_NODES(i)
+      THIELE_GROUP sums[i][g] = term(c[i + 1].v[u + g], y[i + 1].v[u + g], sums[i][g]);
     };
     if (equation.loss.first) {
-      add(equation.loss, equation.y, [](Native c, Native y, Native sum) { return fma(-c, y, sum); });
+      add(equation.loss, equation.y,
+          [](Native c, Native y, Native sum) { return fma(-c, y, sum); });
     }
     for (const Input& in : equation.inputs) {
       add(in.coefficient, in.source, [](Native c, Native y, Native sum) { return fma(c, y, sum); });

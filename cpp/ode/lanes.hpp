@@ -39,7 +39,9 @@ struct Lanes {
 
   THIELE_INLINE Pack now() const { return machine.piece_start() + offset; }
   THIELE_INLINE Pack remaining() const { return length - offset; }
-  THIELE_INLINE Pack value_or_zero(int reg) const { return reg == kNone ? Pack(0.0) : machine[reg]; }
+  THIELE_INLINE Pack value_or_zero(int reg) const {
+    return reg == kNone ? Pack(0.0) : machine[reg];
+  }
   Pack& sample_passed(std::size_t k) const { return passed[int(k)]; }
   Pack& drain_passed(std::size_t k) const { return passed[int(system.samples.size() + k)]; }
   Pack& jump_passed(std::size_t k) const {

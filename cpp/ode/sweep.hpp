@@ -181,7 +181,9 @@ class Sweep {
 
   void apply(const Jump& jump, const Mask due) {
     // An empty source gives nothing, even where the coefficient is undefined.
-    const auto gives = [&](const Term& term) { return any(due - equal(lanes.y[term.source], 0.0)); };
+    const auto gives = [&](const Term& term) {
+      return any(due - equal(lanes.y[term.source], 0.0));
+    };
     if (std::ranges::none_of(jump.terms, gives)) return;
     lanes.machine.run_jump();
     Pack* gain = gains_ + 0;

@@ -84,11 +84,11 @@ struct System {
   // Swept first, on the same columns, for the `recorded` operation to read.
   std::shared_ptr<const System> prelude;
 
-  int pace = 0;         // bounds the exponents of the exponentials in the coefficients
-  bool entire = false;  // within a piece they are short sums of those, and nothing else
-  int nodes = 12;          // of the collocation rule
-  bool rough = false;      // a coefficient may kink or jump where the tape cannot say
-  double longest_step = 0; // 0 for no limit
+  int pace = 0;             // bounds the exponents of the exponentials in the coefficients
+  bool entire = false;      // within a piece they are short sums of those, and nothing else
+  int nodes = 12;           // of the collocation rule
+  bool rough = false;       // a coefficient may kink or jump where the tape cannot say
+  double longest_step = 0;  // 0 for no limit
 
   // Filled by `prepare`.
   std::vector<std::vector<Term>> inflows;  // by target

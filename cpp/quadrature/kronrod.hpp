@@ -23,7 +23,8 @@ class Kronrod {
     if (auto failure = range_.failure()) return failure;
     sweep_.set_row(job_.rows, row);
     std::vector<Interval> done, pending;
-    for (std::size_t k = 1; k < breaks.size(); ++k) pending.push_back({breaks[k - 1], breaks[k], {}});
+    for (std::size_t k = 1; k < breaks.size(); ++k)
+      pending.push_back({breaks[k - 1], breaks[k], {}});
     std::vector<Estimate> total(width_);
     while (!pending.empty()) {
       control_.check();

@@ -178,7 +178,8 @@ class Renewal {
     matrix_.assign(std::size_t(n) * n, 0.0);
     for (int i = 0; i < n; ++i) {
       to_nodes(own[i].outflow.data(), weights_);
-      for (int j = 0; j < n; ++j) matrix_[transposed ? j * n + i : i * n + j] = (i == j) - weights_[j];
+      for (int j = 0; j < n; ++j)
+        matrix_[transposed ? j * n + i : i * n + j] = (i == j) - weights_[j];
     }
   }
 
@@ -239,8 +240,10 @@ class Renewal {
     std::vector<double> inflow(panels() * n, 0.0);
     const auto add = [&](const Cohort& cohort, double weight) {
       double* const later = &inflow[cohort.panel * n];
-      for (std::size_t k = 0; k < cohort.outflow.size(); ++k) later[k] += weight * cohort.outflow[k];
-      for (std::size_t k = 0; k < cohort.observed.size(); ++k) out[k] += weight * cohort.observed[k];
+      for (std::size_t k = 0; k < cohort.outflow.size(); ++k)
+        later[k] += weight * cohort.outflow[k];
+      for (std::size_t k = 0; k < cohort.observed.size(); ++k)
+        out[k] += weight * cohort.observed[k];
     };
     add(first, 1);
     for (int from = 0; from < panels(); from += batch()) {

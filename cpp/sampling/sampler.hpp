@@ -208,8 +208,12 @@ inline Outcome sample_paths(SamplingJob& job, Control& control) {
     std::vector<Tile> tiles;
     for (std::size_t k = first; k < std::min(first + kWave, count); ++k) {
       const std::size_t row = k / across * kRows, path = k % across * kPaths;
-      tiles.push_back({row, std::min(kRows, job.rows.count - row), path,
-                       std::min(kPaths, job.paths - path), {}, {}});
+      tiles.push_back({row,
+                       std::min(kRows, job.rows.count - row),
+                       path,
+                       std::min(kPaths, job.paths - path),
+                       {},
+                       {}});
     }
     Collector found(job.rows);
     control.run(tiles.size(), [&](Tasks& tasks) {

@@ -91,7 +91,9 @@ class Timeline {
   };
 
   const Sum& at(int slot, int segment) const { return sums_[slot * count_ + segment]; }
-  double since_left(const Sum& sum, double z) const { return z * horner(sum.area, z) - sum.at_left; }
+  double since_left(const Sum& sum, double z) const {
+    return z * horner(sum.area, z) - sum.at_left;
+  }
 
   // Even and odd powers apart, which halves the chain of dependent operations.
   double horner(const double* powers, double z) const {

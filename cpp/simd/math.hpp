@@ -86,7 +86,8 @@ inline Pack pow(const Pack& x, const Pack& y) {
   const Pack size = exp(y * log(abs(x)));
   const Pack half = y * 0.5;
   const Pack sign = select(equal(floor(half), half), 1.0, select(equal(floor(y), y), -1.0, kNan));
-  return select((equal(y, 0.0) & equal(x, x)) | (equal(abs(x), 1.0) & equal(abs(y), kInfinity)), 1.0, select(x < 0.0, sign * size, size));
+  return select((equal(y, 0.0) & equal(x, x)) | (equal(abs(x), 1.0) & equal(abs(y), kInfinity)),
+                1.0, select(x < 0.0, sign * size, size));
 }
 
 }  // namespace thiele::THIELE_TARGET

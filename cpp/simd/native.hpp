@@ -66,7 +66,8 @@ THIELE_INLINE Native gather_short(const double* values, Native index, NativeMask
   const auto half = [&](const double* from) {
     return _mm512_permutex2var_pd(_mm512_loadu_pd(from), at, _mm512_loadu_pd(from + 8));
   };
-  return select(valid, select(less(index, splat(16)), half(values), half(values + 16)), splat(kNan));
+  return select(valid, select(less(index, splat(16)), half(values), half(values + 16)),
+                splat(kNan));
 }
 
 #else
@@ -137,8 +138,12 @@ THIELE_INLINE Native abs(Native a) { return Native(Bits(a) & 0x7fffffffffffffffu
 inline constexpr bool kHasOctave = kWidth == 8;
 THIELE_INLINE Native scale(Native x, [[maybe_unused]] Native k, Native rounded) {
 #if defined(__AVX512F__)
-  constexpr Native low = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0, 0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
-  constexpr Native high = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0, 0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
+  constexpr Native low = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0,
+                          0x1.2387a6e756238p+0, 0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0,
+                          0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
+  constexpr Native high = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0,
+                           0x1.9c49182a3f090p+0, 0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0,
+                           0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
   return _mm512_maskz_scalef_pd(0xff, x * _mm512_permutex2var_pd(low, __m512i(rounded), high), k);
 #else
   return x * Native((Bits(rounded) + 1023) << 52);

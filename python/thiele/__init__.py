@@ -101,6 +101,6 @@ if not TYPE_CHECKING:
         """The version and the analyses are loaded when first used."""
         if name == "__version__":
             return importlib.import_module("importlib.metadata").version("thiele")
-        if name in ("cluster", "plot", "products", "risk", "selection", "solidarity"):
+        if name in ("cluster", "plot", "products", "report", "risk", "selection", "solidarity"):
             return importlib.import_module(f"thiele.{name}")
         raise AttributeError(f"module 'thiele' has no attribute {name!r}")

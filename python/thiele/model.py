@@ -89,7 +89,9 @@ class Model(Viewable):
         return arrows[name]
 
     def _matching(self, target: Target) -> list[Transition]:
-        if isinstance(target, list) and target:
+        if isinstance(target, list):
+            if not target:
+                raise InputError("the list of target states is empty")
             return list(dict.fromkeys(key for each in target for key in self._matching(each)))
         if target not in self._states and (isinstance(target, tuple) or "->" in str(target)):
             return [self._transition(target)]

@@ -21,7 +21,7 @@ def expm(a: Any, *, threads: int | None = None) -> Floats:
     shape = matrices.shape
     if len(shape) < 2 or shape[-1] != shape[-2] or not 1 <= shape[-1] <= _LARGEST:
         raise InputError(f"expm needs square matrices of 1 to {_LARGEST} rows, not shape {shape}")
-    stack = np.require(matrices, requirements="CA").reshape(-1, *shape[-2:])
+    stack = np.require(matrices, requirements=["C", "A"]).reshape(-1, *shape[-2:])
     result = _core.expm(stack, effort_of(None, threads).workers(stack.size // 4096))
     if not np.isfinite(result).all():
         limits.array(stack, "the matrix")

@@ -195,7 +195,7 @@ class Graph:
         if op in ("rank", "lookup"):
             return self._node(op, *plain, item=self._array(data))
         if op == "pow":
-            return self._power(*plain, isinstance(args[0], Line))
+            return self._power(plain[0], plain[1], isinstance(args[0], Line))
         return self._node(op, *plain, item=data) if data else self.apply(op, *plain)
 
     def _lower_lines(self, op: str, args: list[Value], data: Any, instant: bool) -> Value | None:

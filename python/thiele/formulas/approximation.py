@@ -90,7 +90,8 @@ def approximate(
     probe_x = edges[0] + (edges[-1] - edges[0]) * (np.arange(probes) + 0.4142) / max(probes, 1)
     probe_y = sample(probe_x)[0] if probes else None
     lows, highs = edges[:-1], edges[1:]
-    kept_lows, kept_series = [], []
+    kept_lows: list[Floats] = []
+    kept_series: list[Floats] = []
     peak: Any = 0.0
     negative: Any = False
     while lows.size:

@@ -2,7 +2,7 @@
 
 from thiele.risk.distortions import dual_power, power, wang
 from thiele.risk.distribution import LossDistribution, loss_distribution
-from thiele.risk.general import Estimate, GeneralContract, Histories, general_contract
+from thiele.risk.general import GeneralContract, Histories, general_contract
 from thiele.risk.loadings import (
     Loading,
     LoadingWarning,
@@ -12,7 +12,7 @@ from thiele.risk.loadings import (
     proportional_hazard,
 )
 from thiele.risk.sensitivity import Sensitivities, sensitivities
-from thiele.risk.simulation import Simulation, simulate
+from thiele.risk.simulation import Estimate, Simulation, simulate
 from thiele.risk.stress import scenarios
 
 __all__ = [

@@ -27,11 +27,11 @@ class Arcs(NamedTuple):
     density: Floats
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.loss.shape[1])
 
     def ends(self) -> tuple[Floats, Floats]:
-        return chebyshev.chebval(-1.0, self.loss), chebyshev.chebval(1.0, self.loss)
+        return (-1.0) ** np.arange(_POINTS) @ self.loss, self.loss.sum(axis=0)
 
     def beyond(
         self, arcs: Integers, z: Floats, weight: Callable[[Floats], Floats] | None
@@ -41,7 +41,9 @@ class Arcs(NamedTuple):
         points = z + (1 - z) * (nodes[:, None] + 1) / 2
         values = chebyshev.chebval(points, self.density[:, arcs], tensor=False)
         if weight is not None:
-            values = values * weight(chebyshev.chebval(points, self.loss[:, arcs], tensor=False))
+            values = values * weight(
+                np.asarray(chebyshev.chebval(points, self.loss[:, arcs], False), np.float64)
+            )
         total: Floats = weights @ values * (1 - z) / 2
         return total
 
@@ -128,7 +130,7 @@ def exact(course: Course) -> tuple[Floats, Floats, Arcs | None]:
     flat = 1e-12 * max(np.abs(loss[0]).max(initial=0.0), abs(course.never_moving), 1e-300)
     arcs = _monotone(loss, np.hstack(densities), flat)
     bottom, top = arcs.ends()
-    mass = arcs.beyond(np.arange(arcs.count), -np.ones(arcs.count), None)
+    mass = arcs.beyond(np.arange(arcs.size), -np.ones(arcs.size), None)
     level = top - bottom <= 20 * flat
     values.append(((bottom + top) / 2)[level])
     chances.append(mass[level])

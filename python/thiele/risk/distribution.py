@@ -68,7 +68,7 @@ class LossDistribution(Viewable):
     def _whole_arcs(self, weight: Callable[[Floats], Floats] | None) -> Floats:
         if self._arcs is None:
             return np.empty(0)
-        return self._arcs.beyond(np.arange(self._arcs.count), -np.ones(self._arcs.count), weight)
+        return self._arcs.beyond(np.arange(self._arcs.size), -np.ones(self._arcs.size), weight)
 
     def _expect(self, function: Callable[[Floats], Floats]) -> float:
         return float(self._chances @ function(self._values) + self._whole_arcs(function).sum())
@@ -83,7 +83,7 @@ class LossDistribution(Viewable):
             total += tails[np.searchsorted(starts[order], x, "right")]
         if self._arcs is not None:
             first, last = np.searchsorted(x, self._bottom), np.searchsorted(x, self._top)
-            arcs = np.repeat(np.arange(self._arcs.count), last - first)
+            arcs = np.repeat(np.arange(self._arcs.size), last - first)
             at = np.arange(len(arcs)) - np.repeat(np.cumsum(last - first) - last, last - first)
             parts = self._arcs.beyond(arcs, self._arcs.solve(arcs, x[at]), weight)
             total += np.bincount(at, parts, len(x))

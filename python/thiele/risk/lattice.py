@@ -30,14 +30,14 @@ def _merged(parts: list[Atoms], width: float) -> Atoms:
     bins = ((values - values.min()) / width).astype(np.intp)
     mass, moment = np.bincount(bins, chances), np.bincount(bins, chances * values)
     kept = mass > 1e-18
-    return Atoms(moment[kept] / mass[kept], mass[kept])
+    return Atoms(moment[kept] / mass[kept], mass[kept].astype(np.float64))
 
 
 def _cells(course: Course, resolution: int) -> tuple[dict[tuple[int, int], Floats], ...]:
     """For each state and way out: the hazard in each cell, and the change of loss in it."""
     live = [state for state, exits in enumerate(course.exits) if exits]
     whole = np.array([course.hazard(state, np.arange(course.segments), 1.0) for state in live])
-    sudden = (whole > CERTAIN_HAZARD).any(axis=0)
+    sudden = whole.max(axis=0) > CERTAIN_HAZARD
     lengths = course.path.lengths
     demand = np.maximum(lengths / lengths.sum(), np.where(sudden, 0, whole.max(axis=0)) / 32)
     counts = np.ceil(demand * resolution / 2).astype(np.int64) * 2

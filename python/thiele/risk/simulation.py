@@ -164,7 +164,7 @@ def _with_prior(
         losses, moves = sample(plan, revealed(book.take(rows), plan.needs, hidden), effort, own)
         at = moves[:, 0].astype(np.intp)
         moves[:, :3] = np.array([rows, life - np.append(0, ends)[rows], path]).T[at]
-        yield np.bincount(path, losses[:, 0], draw.paths), moves
+        yield np.bincount(path, losses[:, 0], draw.paths).astype(np.float64), moves
 
 
 def simulate(

@@ -1,4 +1,4 @@
-"""Select mortality and the aggregate tariff: Falk, "Select Mortality - Aggregated Premium Rates"."""
+"""Select rates and the tariff: Falk, "Select Mortality - Aggregated Premium Rates"."""
 
 from thiele.selection.mortality import (
     crossover_time,

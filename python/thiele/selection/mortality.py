@@ -71,7 +71,7 @@ def select_mortality(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The force of mortality at the attained `age` of those in force who entered `time` years before."""
+    """The force of mortality at `age` of those in force who entered `time` years before."""
     return limits.plain(_select(InForce(model, in_force, death, policy, rtol), age, time))
 
 

@@ -162,7 +162,7 @@ class Solidarity(Viewable):
         return Periods(self._population, self._plan, self._level, self._scale)
 
     def by_year(self, *, by_state: bool = False) -> pl.DataFrame:
-        """Subsidizing solidarity by policy year from 0, discounted to issue and to the year's start."""
+        """Subsidizing solidarity by policy year, discounted to issue and to the year's start."""
         return self._periods.by_year(by_state)
 
     def over(self, start: float, end: float) -> float:

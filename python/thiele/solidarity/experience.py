@@ -49,7 +49,10 @@ def experience_rating(
             raise InputError(
                 f"the claims of the first {years} years are impossible under the prior"
             )
-        return np.exp(logs - logs.max()) * np.array([mean**0, mean, (mean - centre) ** 2, variance])
+        rows: Floats = np.exp(logs - logs.max()) * np.array(
+            [mean**0, mean, (mean - centre) ** 2, variance]
+        )
+        return rows
 
     rows = []
     for years in range(len(claims) + 1):

@@ -16,7 +16,7 @@ from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.model import Basis
-from thiele.solidarity.variance import VarianceParts, gap_parts
+from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import batches, pricing
 from thiele.valuation.batches import Chunk
 from thiele.valuation.moments import variances
@@ -188,7 +188,7 @@ class CrossSubsidy(Viewable):
     def variance_parts(self) -> VarianceParts:
         """The four parts of `variance`."""
         plan, effort, _, _, chunk, _, _ = self._portfolio
-        losses = ({"_fixed": 1.0, "_level": level} for level in (self._own, self._common))
+        losses: list[Weights] = [{"_fixed": 1.0, "_level": x} for x in (self._own, self._common)]
         gap, covariance = gap_parts(plan, chunk.book.at_issue(), effort, *losses)
         return VarianceParts(
             self.probabilistic, self.subsidizing, self._mean(gap), self._mean(covariance)

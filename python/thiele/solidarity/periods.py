@@ -50,7 +50,7 @@ class Periods:
         )
 
     def _observe(self, lives: Book, edges: Floats) -> tuple[Floats, Floats]:
-        """The effects, and the discounted probabilities at each period's start: [life][period][state]."""
+        """The effects, and the discounted chances at each start: [life][period][state]."""
         book = lives.having(_level=self._level, _horizon=self._population.end)
         effects, p = np.split(
             self._program.observe(book, self._population.effort, edges), 2, axis=2

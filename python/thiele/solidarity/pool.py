@@ -67,7 +67,7 @@ def profit_sharing(sizes: Any, rates: Any, amount_at_risk: float, share: float) 
 
 
 class ProfitSharing(Viewable):
-    """The average `premium`, each class's own, and the `absolute`, `total` and `relative` measures."""
+    """The average `premium`, each class's own, and `absolute`, `total` and `relative` measures."""
 
     def __init__(self, sizes: Floats, rates: Floats, amount: float, share: float) -> None:
         self._n, self._q, self._share = sizes, rates, share

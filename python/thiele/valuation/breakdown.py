@@ -51,7 +51,7 @@ def avoiding(plan: Product, points: Book, effort: Effort, target: str) -> Floats
 def on_other_basis(
     plan: Product, other: Basis, book: Book, effort: Effort, results: Floats
 ) -> Floats:
-    """The results on another basis, at the premiums now charged, but with the level it would set."""
+    """The results on another basis, at the premiums now charged, with the level it would set."""
     keeping = repricing = product_of(plan.contract, other)
     if plan.natural:
         charged = plan.basis.premium_basis or plan.basis

@@ -54,7 +54,8 @@ class LifeTable(Viewable):
 
     def _of_survivors(self, values: Floats) -> Floats:
         survival = self.survival
-        return values * self._live / np.where(survival > _FEW, survival, np.nan)[:, None]
+        shares: Floats = values * self._live / np.where(survival > _FEW, survival, np.nan)[:, None]
+        return shares
 
     @property
     def conditional(self) -> Floats:

@@ -105,7 +105,8 @@ def population(plan: Product, book: Book, effort: Effort, times: Floats) -> Floa
         # Reserves differ by duration, so take what has been paid from the whole instead.
         paid = accumulated(plan, book, effort, times)[2].sum(axis=1)
         whole = pricing.values_at_level(plan, book.at_issue(), effort)[1]
-        return paid + whole / discount(plan.basis.interest, times.ravel())
+        ahead: Floats = paid + whole / discount(plan.basis.interest, times.ravel())
+        return ahead
     states, p, _ = accumulated(plan, book, effort, times)
     total = np.zeros(times.size)
     for k, state in enumerate(states):

@@ -45,7 +45,7 @@ def value(
 
 
 class Reserve(float):
-    """The reserve at the valuation date. Call it for the reserve at other times and in other states."""
+    """The reserve at the valuation date. Call it for that at other times and in other states."""
 
     __slots__ = ("_valuation",)
     _valuation: Valuation
