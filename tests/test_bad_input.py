@@ -131,10 +131,6 @@ def test_input_errors(action, message):
     ("action", "message"),
     [
         (lambda: th.value(INCOME, RATED, AT_40, rtol=1e-15), "cannot be met"),
-        (
-            lambda: pv(th.While("alive", 1 / (th.time**2 - 2) ** 2), life(MAKEHAM), 5),
-            "near 1.41421",
-        ),
         (lambda: th.expm([[1000.0]]), "overflows"),
     ],
 )
@@ -165,3 +161,19 @@ def test_rates_that_start_or_end_at_zero_are_not_negative():
     rising = th.maximum(0.0, 0.03 * (age - 41.7)) + (th.time / 3) ** 0.5 * 0.01
     found = pv(th.At(5, "alive"), life(rising, 0), 5, issue_age=40.1)
     assert found == pytest.approx(np.exp(-0.015 * 3.4**2 - 0.02 * (5 / 3) ** 1.5), rel=1e-8)
+
+
+@pytest.mark.parametrize("fractional", ["constant", "uniform"])
+def test_a_continuous_natural_premium_where_death_is_certain(fractional):
+    basis = life(th.Table.from_q([0.1, 0.5, 1], first_age=60, fractional=fractional))
+    product = th.Contract(None, {"death": th.On("dead")}, th.Natural(None)), basis
+    with pytest.raises(th.InputError, match="infinite where a table"):
+        th.risk.simulate(*product, {"issue_age": 60}, 100, 1)
+    with pytest.raises(th.InputError, match="infinite where a table"):
+        th.risk.loss_distribution(*product, {"issue_age": 60})
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_pole_is_not_integrated(power):
+    with pytest.raises(th.AccuracyError, match=r"near 1\.41421"):
+        pv(th.While("alive", 1 / (th.time**2 - 2) ** power), life(MAKEHAM), 5)

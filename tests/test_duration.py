@@ -176,3 +176,23 @@ def test_order_of_convergence():
         program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)
     ]
     assert np.log2(errors[0] / errors[1]) == approx(5, abs=0.5)
+
+
+def test_the_amount_at_risk_leaves_out_the_premium_then_due():
+    key, policy = ("alive", "dead"), {"issue_age": 60}
+    aged, markov = (
+        th.value(
+            th.products.term_life(5), th.Basis(th.Model({key: 0.05 + 0.1 * clock}), 0.05), policy
+        )
+        for clock in (th.duration, th.time)
+    )
+    assert aged.amount_at_risk(3, key, duration=3) == approx(
+        markov.amount_at_risk(3, key), rel=1e-6
+    )
+
+
+def test_natural_premiums_cancel_dated_payments():
+    benefits = {"a": th.At(3, "alive"), "b": th.While("alive", waiting=0.3)}
+    basis = th.Basis(th.Model({("alive", "dead"): 0.2}), 0)
+    v = th.value(th.Contract(4, benefits, th.Natural(None)), basis, {"issue_age": 60})
+    assert v.moments()[1] == approx(0, abs=1e-9)

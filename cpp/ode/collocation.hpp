@@ -212,6 +212,8 @@ class Collocation {
   }
 
   void judge_sums(const Mask& active, const Pack& span) {
+    const Mask tiny = active & (h_ < 1e-11 * lanes_.offset);
+    pole_ = {};
     for (int k = system_.dynamic; k < system_.variables(); ++k) {
       next_[k] = lanes_.y[k];
       if (system_.inflows[k].empty() && !keep_) continue;
@@ -220,6 +222,11 @@ class Collocation {
       discounted(slope);
       const Pack gain = Stages::dot(stages_.rule.weights(), slope + 1, s_) * h_;
       next_[k] = next_[k] + gain;
+      if (any(tiny)) {
+        // Steps near the rounding of the clock can find a jump. If they gain much, it is a pole.
+        const Mask falling = tiny & (abs(slope[s_]) < 0.9 * abs(slope[0]));
+        pole_ = pole_ | (falling & (abs(gain) > 1e-7 * abs(lanes_.y[k])));
+      }
       // A sum that is recorded is later differentiated, and is held to the step's own gain.
       const bool whole_path = !system_.recorded.empty();
       const Pack scale =
@@ -274,9 +281,9 @@ class Collocation {
     const Mask transient = (stiff_ - good) & equal(lanes_.offset, 0.0) & (ideal < 0.5);
     if (any(transient)) h = select(transient, min(h, 0.5 * reach_ / lanes_.speed(0)), h);
     proposal_ = select(active, h, proposal_);
-    // Steps near the rounding of the clock can find a jump, but many of them mean a pole.
     attempts_ = select(active, attempts_ + select(h_ < 1e-13 * lanes_.offset, 1e3, 1.0), attempts_);
     lanes_.fail((active - valid) & (h_ < 1e-10), Cause::invalid);
+    lanes_.fail(good & pole_, Cause::tolerance);
     const Mask stuck = (h_ <= fma(lanes_.offset, 4e-16, 1e-150)) | (attempts_ > 2e5);
     lanes_.fail(((valid - good) & stuck) | (active & (attempts_ > 4e5)), Cause::tolerance);
   }
@@ -295,7 +302,7 @@ class Collocation {
   double credit_, stretch_;  // on the error of a resolved step, and so on its length
   double first_step_;
   Pack h_, proposal_, attempts_, speed_, error_, check_, resolved_, doubt_;
-  Mask stiff_, held_back_, to_the_end_;
+  Mask stiff_, held_back_, to_the_end_, pole_;
 };
 
 }  // namespace thiele::THIELE_TARGET

@@ -49,6 +49,7 @@ class Tracer final : private Observer {
   int outputs() const { return job_.outputs + quantities(); }
 
   void set_row(std::size_t row) {
+    opening_ = job_.rows.columns[job_.stay.opening][row];
     for (const auto& sweep : sweeps_) sweep->set_row(job_.rows, row);
   }
 
@@ -86,7 +87,7 @@ class Tracer final : private Observer {
       sweep_->column(job_.stay.start)[lane] = cohort.start;
       sweep_->column(job_.stay.stop)[lane] = mesh_.edges[last_edge(cohort)];
       sweep_->column(job_.stay.entry)[lane] = cohort.entry;
-      sweep_->column(job_.stay.opening)[lane] = cohort.opening;
+      sweep_->column(job_.stay.opening)[lane] = cohort.opening ? opening_ : 0.0;
       reach = std::max(reach, last_edge(cohort));
     }
     sweep_->begin(used_);
@@ -186,7 +187,8 @@ class Tracer final : private Observer {
   const Cell* cell_ = nullptr;
   Sweep* sweep_ = nullptr;
   Cohort* pack_[kLanes] = {};
-  Packs moments_;  // of each exit's flow, since the last edge
+  Packs moments_;         // of each exit's flow, since the last edge
+  double opening_ = 1.0;  // whether what is due at the row's very start counts
 };
 
 }  // namespace thiele::THIELE_TARGET

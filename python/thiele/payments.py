@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from typing import Literal, NoReturn, TypeAlias
 
@@ -61,10 +62,11 @@ class _Frozen:
         raise AttributeError(f"a {type(self).__name__} cannot be changed")
 
     def __repr__(self) -> str:
-        shown = []
+        shown, parameters = [], inspect.signature(type(self)).parameters
         for name, value in self.__dict__.items():
             unset = isinstance(value, Formula) and constant_value(value) == 0 and name != "amount"
-            if value is not None and not unset and value != "advance":
+            unset |= value is None and (name not in parameters or parameters[name].default is None)
+            if not unset and value != "advance":
                 single = isinstance(value, tuple) and len(value) == 1
                 shown.append(f"{name}={value[0] if single else value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -10,8 +10,8 @@ from thiele._engine.failures import raise_failures
 from thiele._engine.linear import START, Jump, Linear, Phase, Sample, Term, Variable
 from thiele._engine.program import Effort, Program, columns_for, failure_limit
 from thiele.book import Book, Numbers
-from thiele.formulas.formula import ZERO, Formula, constant, rewrite, substitute, uses, walk
-from thiele.formulas.functions import reached, time
+from thiele.formulas.formula import ZERO, Formula, rewrite, substitute, uses, walk
+from thiele.formulas.functions import minimum, reached, time
 from thiele.limits import Floats
 
 STAY_COLUMNS = ("_start", "_stop", "_entry", "_opening")
@@ -81,7 +81,7 @@ class RenewalProgram:
             jumps=[Jump(g, phase, inside(t)) for g, phase, t in whole.jumps if inside(t)],
             samples=[Sample(g, inside(t)) for g, t in whole.samples if inside(t)],
             drains=drains,
-            fade=constant(1e-15),
+            fade=1e-15 * minimum(group[0].size, 1.0),
             watched=group,
             subjects=[subject for subject in whole.subjects if subject.cell in (None, cell)],
             nodes=6 if any(grid.spacing < 1 for grid in whole.grids()) else 9,

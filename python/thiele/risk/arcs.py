@@ -17,7 +17,7 @@ from thiele.risk.course import CERTAIN_HAZARD, Course
 _POINTS = 24
 _NODES = chebyshev.chebpts1(_POINTS)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _POINTS - 1))
-_LAST_HAZARD = 120.0
+_LAST_HAZARD = 300.0
 
 
 class Arcs(NamedTuple):
@@ -79,12 +79,18 @@ def _stretches(course: Course) -> tuple[Integers, Floats, Floats, Floats]:
         high = np.concatenate([high[stay], middle, high[halve]])
 
 
-def _monotone(loss: Floats, density: Floats, flat: float) -> Arcs:
+def _scale(loss: Floats) -> Floats:
+    """The size of each arc's loss, or of the usual arc's if that is more."""
+    sizes = np.abs(loss).sum(axis=0)
+    return np.asarray(np.maximum(sizes, np.quantile(sizes, 0.1) if sizes.size else 0.0) + 1e-300)
+
+
+def _monotone(loss: Floats, density: Floats) -> Arcs:
     """Arcs cut where the loss turns, and turned round where it falls."""
     grid = np.linspace(-1, 1, 65)
     slope = chebyshev.chebder(loss)
     signs = np.sign(chebyshev.chebval(grid, slope))
-    signs[np.abs(loss[1:]).sum(axis=0) < flat] = 1
+    signs[np.abs(loss[1:]).sum(axis=0) < 1e-12 * _scale(loss)] = 1
     arc, cell = np.nonzero(signs[:, :-1] != signs[:, 1:])
     turn = _root(
         lambda z: (
@@ -109,7 +115,7 @@ def _monotone(loss: Floats, density: Floats, flat: float) -> Arcs:
 
 
 def exact(course: Course) -> tuple[Floats, Floats, Arcs | None]:
-    """The atoms' losses and chances, and the arcs."""
+    """The atoms' losses and chances, with that of never moving first, and the arcs."""
     if not course.exits[0] or not course.segments:
         return np.array([course.never_moving]), np.ones(1), None
     total = np.minimum(course.hazard(0, np.arange(course.segments), 1.0), 1e3).sum()
@@ -121,17 +127,15 @@ def exact(course: Course) -> tuple[Floats, Floats, Arcs | None]:
     staying = np.exp(-before[~sudden] - course.hazard(0, smooth, z)) * (high - low)[~sudden] / 2
     losses, densities = [], []
     for way in range(len(course.exits[0])):
-        losses.append(_FIT @ (course.never_moving + course.change(0, way, smooth, z)))
+        losses.append(_FIT @ course.loss(way, smooth, z))
         densities.append(_FIT @ (staying * course.rate(0, way, smooth, z)))
         share = course.hazard(0, certain, 1.0, way) / course.hazard(0, certain, 1.0)
-        values.append(course.never_moving + course.change(0, way, certain, -1.0))
+        values.append(course.loss(way, certain, -1.0))
         chances.append(np.exp(-before[sudden]) * share)
-    loss = np.hstack(losses)
-    flat = 1e-12 * max(np.abs(loss[0]).max(initial=0.0), abs(course.never_moving), 1e-300)
-    arcs = _monotone(loss, np.hstack(densities), flat)
+    arcs = _monotone(np.hstack(losses), np.hstack(densities))
     bottom, top = arcs.ends()
     mass = arcs.beyond(np.arange(arcs.size), -np.ones(arcs.size), None)
-    level = top - bottom <= 20 * flat
+    level = top - bottom <= 2e-11 * _scale(arcs.loss)
     values.append(((bottom + top) / 2)[level])
     chances.append(mass[level])
     sloping = ~level & (mass > 0)

@@ -11,7 +11,7 @@ from thiele._engine.sampling import Slots, record
 from thiele.book import Book
 from thiele.errors import InputError
 from thiele.limits import Floats, Integers
-from thiele.risk.process import process
+from thiele.risk.process import process, refuse_sudden_premiums
 from thiele.valuation.product import Product
 
 CERTAIN_HAZARD = 1e10
@@ -33,10 +33,11 @@ def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
 class Course:
     """A place is a segment and a point z of [-1, 1] in it. State 0 is the first."""
 
-    def __init__(self, plan: Product, book: Book, effort: Effort) -> None:
+    def __init__(self, plan: Product, book: Book, effort: Effort, depth: float = 1e-16) -> None:
+        refuse_sudden_premiums(plan, book, effort)
         first = book.label("state")
         program, self._slots = plan.kept((Course, first), lambda: _recorded(plan, first))
-        self.path = path = program.path(plan.bounded(book, effort), effort)
+        self.path = path = program.path(plan.bounded(book, effort, depth=depth), effort)
         self.segments = len(path.starts)
         powers = np.arange(1, path.slopes.shape[2] + 1)
         areas = path.slopes * path.lengths[:, None, None] / (2 * powers)
@@ -62,15 +63,22 @@ class Course:
         rate = self._at(self.path.slopes, self._slots[state][2][way][1], segment, z)
         return np.maximum(rate, 0.0) * self.path.lengths[segment] / 2
 
+    def _paid(self, state: int, segment: Integers, z: Any) -> Floats:
+        slot = self._slots[state][1]
+        paid: Floats = self.path.initial[segment, slot] + self._at(self._areas, slot, segment, z)
+        return paid
+
+    def _after(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
+        """What a move pays, with all that follows it if there is no other move."""
+        target, _, lump = self._slots[state][2][way]
+        rest: Floats = self.path.last[self._slots[target][1]] - self._paid(target, segment, z)
+        return rest if lump < 0 else rest + self._at(self.path.slopes, lump, segment, z)
+
+    def loss(self, way: int, segment: Integers, z: Any) -> Floats:
+        """The loss if the first state is left here, and no other move follows."""
+        return self._paid(0, segment, z) + self._after(0, way, segment, z)
+
     def change(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
         """What a move adds to the loss, if no other move follows either way."""
-
-        def still_to_come(at: int) -> Floats:
-            slot = self._slots[at][1]
-            paid = self.path.initial[segment, slot] + self._at(self._areas, slot, segment, z)
-            rest: Floats = self.path.last[slot] - paid
-            return rest
-
-        target, _, lump = self._slots[state][2][way]
-        change = still_to_come(target) - still_to_come(state)
-        return change if lump < 0 else change + self._at(self.path.slopes, lump, segment, z)
+        forgone = self.path.last[self._slots[state][1]] - self._paid(state, segment, z)
+        return np.asarray(self._after(state, way, segment, z) - forgone)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.product import product_of
 
+_DEEP = 1e-125
+"""How far down a lifetime's tail is followed for a distortion or moment that magnifies it."""
+_FAR_TAIL = "weighs the far tail of a lifetime too much: give the contract a term"
+
 
 def loss_distribution(
     contract: Contract,
@@ -40,7 +45,14 @@ def loss_distribution(
     book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
     course = Course(plan, book, effort.tighter(1e-3))
     if not any(course.exits[1:]) or not course.segments:
-        return LossDistribution(*exact(course), effort.rtol, None)
+        found = LossDistribution(*exact(course), effort.rtol, None)
+        if plan.schedule.for_life:
+            found._deeper = cache(
+                lambda: LossDistribution(
+                    *exact(Course(plan, book, effort.tighter(1e-3), _DEEP)), effort.rtol, None
+                )
+            )
+        return found
     deviation = float(np.sqrt(variances(plan, book, effort)[0]))
     fine, coarse = (lattice.on_lattice(course, n, deviation) for n in (cells, cells // 3))
     return LossDistribution(*fine, None, effort.rtol, lattice.distance(fine, coarse))
@@ -53,17 +65,20 @@ class LossDistribution(Viewable):
     `error / (1 - p)`.
     """
 
+    _deeper: Callable[[], LossDistribution] | None = None
+
     def __init__(
         self, values: Floats, chances: Floats, arcs: Arcs | None, rtol: float, error: float | None
     ) -> None:
+        self._survivors = values[0], chances[0]
         order = np.argsort(values[chances > 0])
         self._values, self._chances = values[chances > 0][order], chances[chances > 0][order]
         self._arcs, self._rtol = arcs, rtol
         self._bottom, self._top = (np.empty(0), np.empty(0)) if arcs is None else arcs.ends()
         self._edges = np.unique(np.concatenate([self._values, self._bottom, self._top]))
-        self._scale = float(np.abs(self._edges).max())
         self.mean = self._expect(lambda loss: loss)
-        self.error = rtol * self._expect(np.abs) if error is None else error
+        self._scale = self._expect(np.abs)
+        self.error = rtol * self._scale if error is None else error
 
     def _whole_arcs(self, weight: Callable[[Floats], Floats] | None) -> Floats:
         if self._arcs is None:
@@ -97,7 +112,11 @@ class LossDistribution(Viewable):
         """The chance that the loss is at most `x`."""
         points = limits.array(x, "the loss")
         # An atom that is at x to within rounding counts as reached.
-        near = np.searchsorted(self._values, points + 1e-10 * self._scale, "right")
+        near = np.searchsorted(
+            self._values,
+            points + 1e-10 * (self._scale + np.minimum(np.abs(points), 1e300)),
+            "right",
+        )
         reached = np.append(-np.inf, self._values)[near]
         return limits.plain(np.clip(1 - self._exceeding(np.maximum(points, reached)), 0.0, 1.0))
 
@@ -129,16 +148,35 @@ class LossDistribution(Viewable):
         return np.array([self.mean, *map(self._central, orders)])
 
     def _central(self, order: int) -> float:
+        if self._deeper and self._is_cut_short(order):
+            deeper = self._deeper()
+            if deeper._is_cut_short(order):
+                raise AccuracyError(f"the moment of order {order} {_FAR_TAIL}")
+            return deeper._central(order)
         return self._expect(lambda loss: (loss - self.mean) ** order)
+
+    def _is_cut_short(self, order: int) -> bool:
+        """Whether lives that outlast the horizon could be seen in this moment."""
+        (loss, chance), size = self._survivors, max(abs(self.mean), self._scale)
+        if chance > 1e-16 and abs(loss) < 1e3 * size:
+            return False  # Discounting has ended the payments, and these lives' loss is final.
+        with np.errstate(all="ignore"):
+            whole = self._expect(lambda x: np.abs(x - self.mean) ** order)
+            return not chance * np.abs(loss - self.mean) ** order <= 0.01 * self._rtol * whole
 
     def distorted(self, distortion: distortions.Distortion) -> float:
         """The mean after the chance of exceeding each loss has been distorted."""
         g, edges = distortions.checked(distortion), self._edges
+        usual, deep = g(np.array([1e-16, _DEEP])) > 0.01 * self._rtol
+        if self._deeper and deep:
+            raise AccuracyError(f"the distortion {_FAR_TAIL}")
+        if self._deeper and usual:
+            return self._deeper().distorted(distortion)
         if self._arcs is None:
             return float(edges[0] + g(self._above(edges[:-1])) @ np.diff(edges))
         z, kronrod, gauss = kronrod_rule()
         low, high, total = edges[:-1], edges[1:], float(edges[0])
-        allowed = 0.1 * self._rtol * self._expect(np.abs)
+        allowed = 0.1 * self._rtol * self._scale
         for _ in range(60):
             half = (high - low) / 2
             values = g(self._exceeding(low[:, None] + half[:, None] * (z + 1))) * half[:, None]

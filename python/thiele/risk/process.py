@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from thiele._engine.linear import Linear
+from thiele._engine.program import Effort
 from thiele._engine.sampling import Exit, Sojourn
+from thiele.book import Book
 from thiele.formulas.formula import ZERO
-from thiele.formulas.functions import product
-from thiele.valuation import equations
+from thiele.formulas.functions import product, select
+from thiele.valuation import equations, natural
 from thiele.valuation.product import Product
 
 
@@ -38,3 +40,21 @@ def process(plan: Product, first: str) -> tuple[Linear, list[str], list[Sojourn]
     ]
     frame = equations.frame(plan.schedule, chain, [])
     return replace(frame, discount=ZERO, subjects=[], prelude=net.prelude), names, states
+
+
+def _sudden(plan: Product, first: str) -> Linear:
+    """The chance of a move that was certain at that instant, as where a table has q = 1."""
+    chain = plan.chain(first)
+    linear = replace(equations.frame(plan.schedule, chain, []), discount=ZERO)
+    p, chance = chain.probabilities(linear), linear.sum()
+    for origin, _, rate in chain.moves():
+        linear.flow(chance, p[origin], select(rate - 1e6, rate, 0.0))
+    linear.results = [chance.final]
+    return linear
+
+
+def refuse_sudden_premiums(plan: Product, book: Book, effort: Effort) -> None:
+    """Paths cannot follow a premium that is paid at an infinite rate for no time."""
+    if plan.natural and not plan.periodic and plan.chain(book.label("state")).states:
+        chances = plan.run(_sudden, plan.bounded(book, effort), Effort(1e-3, effort.threads))[0]
+        book.refuse(chances > 1e-13, natural.INFINITE)

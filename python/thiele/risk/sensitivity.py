@@ -60,6 +60,7 @@ def _derivatives(plan: Product, first: str) -> Linear:
         )
         linear.flow(interest, p[state], total([force_of(slope) * net.reserves[state], *waiting]))
     linear.results.append(-interest.final)
+    equations.allow_for_growth(linear, net.streams)
     return linear
 
 

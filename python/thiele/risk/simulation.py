@@ -19,7 +19,7 @@ from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.model import Basis
 from thiele.risk.distortions import probabilities
-from thiele.risk.process import process
+from thiele.risk.process import process, refuse_sudden_premiums
 from thiele.valuation import batches, pricing
 from thiele.valuation.prior import Hidden, Prior, blaming_prior, revealed, size_of
 from thiele.valuation.product import Product, product_of
@@ -106,6 +106,7 @@ def sample(plan: Product, book: Book, effort: Effort, draw: Draw) -> tuple[Float
         own = draw._replace(
             keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows]
         )
+        refuse_sudden_premiums(plan, part, effort)
         # Histories go on until everyone has died, however little is then left to pay.
         part = plan.bounded(part, effort, discounted=not draw.events)
         rewards, events = sampler.run(part, effort, **own._asdict())

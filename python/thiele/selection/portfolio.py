@@ -16,7 +16,7 @@ from thiele.model import Model, check_state
 from thiele.payments import States, state_names
 from thiele.valuation.chain import Chain
 from thiele.valuation.life_table import is_aged, kept, model_needs, open_system
-from thiele.valuation.policy import Policy, read_policy
+from thiele.valuation.policy import Policy, as_mapping, read_policy
 
 Built = TypeVar("Built")
 
@@ -35,7 +35,8 @@ class InForce:
         policy: Policy | None,
         rtol: float | None,
     ) -> None:
-        self.book = read_policy({**(policy or {}), "issue_age": 0.0}, model_needs(model))
+        given = {} if policy is None else as_mapping(policy)
+        self.book = read_policy({**given, "issue_age": 0.0}, model_needs(model))
         if is_aged(model):
             raise InputError("select mortality needs a Markov model, without th.duration")
         self.model, self.effort = model, effort_of(rtol).tighter(0.3)

@@ -200,7 +200,10 @@ def _series(name: str, values: Any) -> tuple[pl.Series, bool]:
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
         column = pl.Series(name, [], dtype=pl.Object)
     if column.dtype == pl.Object or column.dtype.is_nested():
-        numeric = all(value is None or isinstance(value, int | float) for value in values)
+        numeric = all(
+            x is None or isinstance(x, float) or (isinstance(x, int) and abs(x) < 1e308)
+            for x in values
+        )
         convert: Callable[[Any], Any] = float if numeric else str
         column = pl.Series(name, [None if value is None else convert(value) for value in values])
     return column, single

@@ -117,7 +117,7 @@ def variance_by_year(plan: Product, book: Book, effort: Effort) -> pl.DataFrame:
     import polars as pl
 
     plan.require_reserves("Hattendorff's allocation")
-    first, book = book.label("state"), plan.bounded(book, effort)
+    first, book = book.label("state"), plan.bounded(book, effort, power=2)
     edges, states = period_edges(plan, book, effort, 1), plan.chain(first).states
     running = plan.program(moments.hattendorff, first, True).observe(book, effort, edges)[0]
     shares = np.diff(running, axis=0)

@@ -131,20 +131,25 @@ def _known(amount: Formula) -> Formula:
     return substitute(amount, premium=ONE, reserve=ONE)
 
 
-def usual_size(amounts: Iterable[Formula]) -> Formula:
-    """The sum of the amounts' sizes at the start, which sets the floor of error control."""
+def at_time(amount: Formula, when: Formula) -> Formula:
+    """The amount in a stay that has lasted since the start, without premiums or reserves."""
     clocks = {
-        "time": START,
-        "age": col("issue_age") + START,
-        "year": col("issue_year") + START,
-        "duration": ZERO,
+        "time": when,
+        "age": col("issue_age") + when,
+        "year": col("issue_year") + when,
+        "duration": ZERO if when is START else when - START,
         "premium": ZERO,
         "reserve": ZERO,
     }
 
-    def at_start(node: Formula) -> Formula | None:
+    def fixed(node: Formula) -> Formula | None:
         if node._op in ("clock", "unknown"):
             return clocks[node._data]
         return ZERO if node._op == "recorded" else None
 
-    return total(absolute(rewrite(amount, at_start)) for amount in dict.fromkeys(amounts))
+    return rewrite(amount, fixed)
+
+
+def usual_size(amounts: Iterable[Formula]) -> Formula:
+    """The sum of the amounts' sizes at the start, which sets the floor of error control."""
+    return total(absolute(at_time(amount, START)) for amount in dict.fromkeys(amounts))

@@ -36,7 +36,7 @@ from thiele.formulas.functions import (
     total,
 )
 from thiele.limits import SAME_DATE
-from thiele.valuation.chain import Chain
+from thiele.valuation.chain import Chain, at_time
 from thiele.valuation.schedule import Dates, Schedule, Stream, within
 
 NEVER_ENDS = (
@@ -57,18 +57,36 @@ def frame(schedule: Schedule, chain: Chain, streams: Sequence[Stream]) -> Linear
     )
 
 
-def growth(streams: Iterable[Stream]) -> Formula:
-    """At least 1, and large where amounts have grown enough to outweigh a small probability."""
+def growth(streams: Iterable[Stream], stay: object = None) -> Formula:
+    """At least 1, and large where amounts have grown enough to outweigh a small probability.
+
+    Amounts that use `duration` count only if they are paid out of the state `stay`.
+    """
     sizes = []
     for stream in streams:
         amount = stream.amount
-        if uses(amount, *CLOCKS) and not uses(amount, "duration") and not _reads(amount):
+        timed = stream.state == stay if uses(amount, "duration") else uses(amount, *CLOCKS)
+        if timed and not _reads(amount):
             if stream.dates is not None:
                 grid = stream.dates.grid
                 last = grid.origin + (grid.count - 1.0) * grid.spacing
                 amount = within(amount, time, grid.origin, last)
             sizes.append(absolute(amount))
     return 1.0 + total(sizes) if sizes else ONE
+
+
+def allow_for_growth(linear: Linear, streams: Sequence[Stream], power: int = 1) -> None:
+    """Controls small probabilities as closely as that power of the later amounts calls for."""
+    for variable in linear.variables:
+        if not variable.dynamic or is_zero(variable.size):
+            continue
+        weight = growth(streams, variable.cell)
+        if weight is not ONE:
+            first, *later = (
+                at_time(weight, START + share * (linear.end - START)) for share in (0, 0.5, 0.999)
+            )
+            ratio = minimum(first / maximum(*later), 1.0)
+            variable.size = variable.size * maximum(product(*[ratio] * power), 1e-200)
 
 
 class Lasting(NamedTuple):
@@ -86,13 +104,16 @@ def fade_out(
     lasting: Lasting,
     levels: Sequence[Mapping[str, Variable]],
     streams: Iterable[Stream],
+    power: int = 1,
+    depth: float = 1e-16,
 ) -> None:
     """Ends the sweep of a contract for life once nothing is left, which must happen."""
-    linear.watched, weight, left = lasting.among(*levels), growth(streams), linear.sum()
-    linear.fade = 1e-16 / weight
+    linear.watched, left = lasting.among(*levels), linear.sum()
+    weight = product(*[growth(streams)] * power)
+    linear.fade = depth / weight
     if not is_zero(lasting.after):
         linear.fade = select(reached(time - lasting.after, 2 * SAME_DATE), linear.fade, -1.0)
-    if weight is not ONE:
+    if weight is not ONE or depth < 1e-16:
         # No probability is too small to matter if amounts can grow without bound.
         for variable in linear.watched:
             variable.size = constant(1e-200)

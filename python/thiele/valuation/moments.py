@@ -63,7 +63,10 @@ def _system(
         for to, source, factor in paying(lump, origin, target, order):
             linear.flow(to, source, product(chain.exits[origin][target], factor))
     for dates, dated in equations.by_dates(streams).items():
-        terms = [term for s in dated for term in paying(s.amount, s.state, s.state, order)]
+        due = {s.state: total(t.amount for t in dated if t.state == s.state) for s in dated}
+        terms = [
+            term for state, amount in due.items() for term in paying(amount, state, state, order)
+        ]
         linear.jumps.append(Jump(dates.grid, equations.phase_of(dates), terms))
     linear.results = [moment.final]
     return linear, levels
@@ -72,7 +75,9 @@ def _system(
 def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Linear:
     linear, levels = _system(plan, net, streams, order)
     if plan.fades and net.prelude is None:
-        equations.fade_out(linear, plan.lasting, levels, streams)
+        equations.fade_out(linear, plan.lasting, levels, streams, order)
+    else:
+        equations.allow_for_growth(linear, net.streams, order)
     return linear
 
 
@@ -102,6 +107,7 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
             linear.observed.append(linear.sum(size))
         squares = (rate * _power(at_risk[state, target], 2) for target, rate in exits.items())
         linear.flow(linear.observed[-1], p[state], total(squares))
+    equations.allow_for_growth(linear, net.streams, 2)
     linear.results = [total(share.final for share in linear.observed)]
     return linear
 
@@ -119,14 +125,17 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
     orders = range(2, order + 1)
     if plan.has_reserves:
         found = [
-            plan.run(hattendorff, book, effort, False)
+            plan.run(hattendorff, book, effort, False, power=2)
             if k == 2
-            else plan.run(_central, book, effort.tighter(0.1), k)
+            else plan.run(_central, book, effort.tighter(0.1), k, power=k)
             for k in orders
         ]
         return np.concatenate(found) if found else np.empty((0, book.size))
     tight = effort.tighter(1e-2 if plan.aged else 1e-4)
-    raw = [np.ones(book.size), *(plan.run(_raw, book, tight, k)[0] for k in range(1, order + 1))]
+    raw = [
+        np.ones(book.size),
+        *(plan.run(_raw, book, tight, k, power=k)[0] for k in range(1, order + 1)),
+    ]
     central = np.array(
         [sum(comb(k, r) * raw[r] * (-raw[1]) ** (k - r) for r in range(k + 1)) for k in orders]
     ).reshape(-1, book.size)

@@ -14,6 +14,11 @@ from thiele.payments import While
 from thiele.valuation.chain import Chain
 from thiele.valuation.schedule import Schedule, Stream
 
+INFINITE = (
+    "a continuous natural premium is infinite where a table has q = 1. Give th.Natural a "
+    "frequency, or end the contract before that age."
+)
+
 
 def continuous(chain: Chain, costs: Sequence[Stream]) -> list[Stream]:
     """The expected cost of each instant, and each dated payment as it falls due."""

@@ -16,11 +16,15 @@ Policy = Mapping[str, Any]
 _OPTIONAL = (*DEFAULTS, *STATE_COLUMNS)
 
 
+def as_mapping(policy: Policy) -> Policy:
+    if not hasattr(policy, "keys"):
+        raise InputError(f"a policy is a mapping such as {{'issue_age': 40}}, not {policy!r}")
+    return dict(policy)
+
+
 def read_policy(policy: Policy, needs: Needs) -> Book:
     if type(policy) is not dict:
-        if not hasattr(policy, "keys"):
-            raise InputError(f"a policy is a mapping such as {{'issue_age': 40}}, not {policy!r}")
-        policy = dict(policy)
+        policy = as_mapping(policy)
     numbers: dict[str, Numbers] = dict(DEFAULTS)
     first = Labels(0.0, needs.states)
     labels = {"state": first, "issue_state": first}

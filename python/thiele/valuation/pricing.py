@@ -14,7 +14,7 @@ from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import absolute, is_zero, product, select, total
 from thiele.interest import Curve
 from thiele.limits import SAME_DATE, Floats
-from thiele.valuation import equations
+from thiele.valuation import equations, natural
 from thiele.valuation.chain import usual_size
 from thiele.valuation.product import LEVEL, Product
 
@@ -77,6 +77,8 @@ def _values(plan: Product, first: str) -> _Values:
         found.append(values)
     if plan.fades:
         equations.fade_out(linear, plan.lasting, [p], paid)
+    elif plan.aged or prelude:
+        equations.allow_for_growth(linear, paid)
     return _Values(linear, *found)
 
 
@@ -120,6 +122,7 @@ def natural_rate(plan: Product, book: Book, effort: Effort) -> Floats:
     if index.size:
         later = book.having(_start=due, _entry=book["_entry"]).take(index)
         rates[index] = plan.run(_natural_rate, later, effort)[0]
+    book.refuse(np.abs(rates) > 1e18, natural.INFINITE)
     return rates
 
 

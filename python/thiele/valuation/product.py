@@ -201,13 +201,15 @@ class Product:
         net = [_weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
         return Net(chain, net, prelude if variables else None, values, self.size)
 
-    def run(self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any) -> Floats:
-        """The results of `build(self, state, *key)` for policies in any states."""
+    def run(
+        self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any, power: int = 1
+    ) -> Floats:
+        """The results of `build(self, state, *key)`, which are moments of order `power`."""
         gathered = None
         for state, index, part in book.by_state():
             program = self.program(build, state, *key)
             if self.schedule.for_life and (self.aged or program.linear.prelude):
-                part = self.bounded(part, effort)
+                part = self.bounded(part, effort, power=power)
             results = program.run(part, effort)
             if index is None:
                 return results
@@ -216,24 +218,41 @@ class Product:
         assert gathered is not None
         return gathered
 
-    def bounded(self, book: Book, effort: Effort, discounted: bool = True) -> Book:
-        """Policies in one state, with a horizon after which nothing worth counting is paid."""
+    def bounded(
+        self,
+        book: Book,
+        effort: Effort,
+        discounted: bool = True,
+        power: int = 1,
+        depth: float = 1e-16,
+    ) -> Book:
+        """Policies in one state, with a horizon after which nothing worth counting is paid.
+
+        That holds for moments up to order `power`, and for probabilities down to `depth`.
+        """
         if not self.schedule.for_life or "_horizon" in book.numbers or not book.size:
             return book
-        program = self.program(_horizon, book.label("state"), discounted)
+        found = (self._last(book, effort, discounted, k, depth) for k in {1, power})
+        return book.having(_horizon=reduce(np.maximum, found))
+
+    def _last(self, book: Book, effort: Effort, *key: Any) -> Floats:
+        program = self.program(_horizon, book.label("state"), *key)
         rough = Effort(1e-4, effort.threads)
         book = book if "_level" in book.numbers else book.having(_level=1.0)
         if isinstance(program, Program):
-            return book.having(_horizon=np.floor(program.run(book, rough)[0] + 1e-6) + 1.0)
+            return np.asarray(np.floor(program.run(book, rough)[0] + 1e-6) + 1.0)
         start = book.array("_start")
         span = np.maximum(125.0 - book.array("issue_age") - start, 10.0)
-        pending = np.arange(book.size)
+        pending, before = np.arange(book.size), np.full(book.size, np.inf)
         while pending.size:
             part = book.take(pending).having(_horizon=np.ceil(start + span)[pending])
             part.refuse(span[pending] > limits.LIFETIME, equations.NEVER_ENDS)
-            pending = pending[program.run(part, rough)[0] > 1e-4 * effort.rtol]
+            left = program.run(part, rough)[0]
+            part.refuse(left > 10 * before, equations.NEVER_ENDS)
+            unfinished = left > 1e-4 * effort.rtol
+            pending, before = pending[unfinished], left[unfinished]
             span[pending] *= 1.5
-        return book.having(_horizon=np.ceil(start + span))
+        return np.asarray(np.ceil(start + span))
 
     def ends(self, book: Book, effort: Effort) -> Floats:
         """When each policy's sweep ends."""
@@ -253,21 +272,27 @@ def _ends(plan: Product) -> Linear:
     return Linear(results=[plan.schedule.end], preconditions=plan.schedule.conditions)
 
 
-def _horizon(plan: Product, first: str, discounted: bool) -> Linear:
+def _horizon(plan: Product, first: str, discounted: bool, power: int, depth: float) -> Linear:
     """Where the discounted probabilities fade, or with `duration`, what is left at a horizon."""
     chain = plan.chain(first)
     streams = [_weighted(s, ONE, ONE) for s in chain.own(plan.costs + plan.pattern)]
     linear = equations.frame(plan.schedule, chain, streams)
-    linear.discount = chain.force if discounted else ZERO
+    linear.discount = product(constant(power), chain.force) if discounted else ZERO
     p = chain.probabilities(linear)
-    if chain.aged:
-        left, weight = linear.sum(), equations.growth(streams)
+    payments = {n: x for group in plan.contract._groups.values() for n, x in group.items()}
+    lifelong = (payments.get(s.name) for s in streams if s.until is None)
+    if chain.aged or any(x and uses(x.amount, "duration") for x in lifelong):
+        left = linear.sum()
+        equations.allow_for_growth(linear, streams, power)
         ending = Grid(HORIZON, reached(linear.end - HORIZON, -SAME_DATE))
-        terms = [Term(left, variable, weight) for variable in plan.lasting.among(p)]
+        terms = [
+            Term(left, variable, product(*[equations.growth(streams, variable.cell)] * power))
+            for variable in plan.lasting.among(p)
+        ]
         linear.jumps.append(Jump(ending, Phase.AFTER_OBSERVING, terms))
         linear.results = [left.final + reached(plan.lasting.after - HORIZON, SAME_DATE)]
         return linear
-    equations.fade_out(linear, plan.lasting, [p], streams)
+    equations.fade_out(linear, plan.lasting, [p], streams, power, depth)
     # Constant rates would otherwise be taken to the very end in one step.
     linear.jumps.append(Jump(Grid(START, constant(1e4), 10.0), Phase.AFTER_OBSERVING, []))
     linear.results = [FINISH]
