@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import polars as pl
 import pytest
 import xlsxwriter
@@ -107,9 +108,9 @@ def test_select_survivors(file):
 
 
 def test_other_axes(file):
-    assert read_table(file("Policy year,q\n1,0.1\n2,0.05\n"))(time=1) == -math.log1p(-0.05)
+    assert read_table(file("Policy year,q\n1,0.1\n2,0.05\n"))(time=1) == -np.log1p(-0.05)
     wide = file("age,2020,2021+\n40,0.1,0.2\n41,0.3,0.4\n")
-    assert read_table(wide, values="q")(age=41, year=2020.5) == -math.log1p(-0.3)
+    assert read_table(wide, values="q")(age=41, year=2020.5) == -np.log1p(-0.3)
     assert read_scale(wide).to_frame().row(1) == (40, 2021, 0.2)
 
 

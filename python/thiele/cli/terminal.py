@@ -62,9 +62,10 @@ def show_frame(frame: pl.DataFrame, most: int = _ROWS_SHOWN) -> None:
 def progress(action: str) -> Iterator[Callable[[float], None]]:
     """A bar, on a terminal only, and the function that sets the fraction done."""
     console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda done: None
+        return
     columns = action, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(action, total=1.0)
         yield lambda done: bar.update(task, completed=done)
