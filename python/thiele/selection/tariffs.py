@@ -22,7 +22,7 @@ from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.payments import States
 from thiele.selection.portfolio import InForce, force
-from thiele.valuation import integrals
+from thiele.valuation import equations, integrals
 from thiele.valuation.policy import Policy
 
 _AGE, _YOUNGEST = Formula("col", (), "_age"), Formula("col", (), "_youngest")
@@ -49,7 +49,8 @@ class _Book:
             found = self._observed(ages.ravel(), entry)
             return found.reshape(3, *ages.shape)
         law = checked(entry, "the entry law", ("age",))
-        if columns_of([law])[1] or set(columns_of([law])[0]) - {"issue_age", "elapsed"}:
+        numbers, labels = columns_of([law])
+        if labels or set(numbers) - {"issue_age", "elapsed"}:
             raise InputError("the entry law can depend only on th.age")
         rates = self.lives.chain.leaving.values()
         by_age = not any(uses(rate, "time", "year") for rate in rates)
@@ -106,11 +107,9 @@ class _Book:
         times = points - self.first
         book = lives.book.having(issue_age=self.first, _horizon=float(times[-1]))
         entered, *p = lives.kept(("inflow", law), build).observe(book, lives.effort, times)[0].T
-        columns = book.column_vectors()
-        deaths = [
-            share * np.ravel(rate(**columns, time=times))
-            for share, rate in zip(p, rates.values(), strict=True)
-        ]
+        at_ages = lives.kept("forces", lambda: Program(equations.at_start(list(rates.values()))))
+        forces = at_ages.run(book.repeated(len(times), _start=times), lives.effort) if p else []
+        deaths = [share * rate for share, rate in zip(p, forces, strict=True)]
         return np.array([sum(p, 0 * entered), sum(deaths, 0 * entered), entered])[:, back]
 
     def nested(self, ages: Floats, law: Formula) -> Floats:
