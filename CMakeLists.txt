@@ -59,8 +59,11 @@ function(add_kernels target name)
 endfunction()
 
 # The order matters. Of the copies of a standard-library template the linker keeps the first, which
-# must be the one that asks least of the processor.
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+# must be the one that asks least of the processor. Sanitized kernels take minutes each to compile,
+# so such a build has only the portable ones.
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64"
+   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64"
+   AND NOT THIELE_SANITIZE)
   target_compile_definitions(_core PRIVATE THIELE_X86)
   add_kernels(baseline sse2)
   add_kernels(avx2 avx2 -mavx2 -mfma)
