@@ -108,7 +108,8 @@ class _Book:
         book = lives.book.having(issue_age=self.first, _horizon=float(times[-1]))
         entered, *p = lives.kept(("inflow", law), build).observe(book, lives.effort, times)[0].T
         at_ages = lives.kept("forces", lambda: Program(equations.at_start(list(rates.values()))))
-        forces = at_ages.run(book.repeated(len(times), _start=times), lives.effort) if p else []
+        instants = book.repeated(len(times), _start=times)
+        forces = at_ages.run(instants, lives.effort) if p else np.empty((0, len(times)))
         deaths = [share * rate for share, rate in zip(p, forces, strict=True)]
         return np.array([sum(p, 0 * entered), sum(deaths, 0 * entered), entered])[:, back]
 
