@@ -57,6 +57,10 @@ def frame(schedule: Schedule, chain: Chain, streams: Sequence[Stream]) -> Linear
     )
 
 
+def raised(x: Formula, power: int) -> Formula:
+    return product(*[x] * power)
+
+
 def growth(streams: Iterable[Stream], stay: object = None) -> Formula:
     """At least 1, and large where amounts have grown enough to outweigh a small probability.
 
@@ -86,7 +90,7 @@ def allow_for_growth(linear: Linear, streams: Sequence[Stream], power: int = 1) 
                 at_time(weight, START + share * (linear.end - START)) for share in (0, 0.5, 0.999)
             )
             ratio = minimum(first / maximum(*later), 1.0)
-            variable.size = variable.size * maximum(product(*[ratio] * power), 1e-200)
+            variable.size = variable.size * maximum(raised(ratio, power), 1e-200)
 
 
 class Lasting(NamedTuple):
@@ -109,7 +113,7 @@ def fade_out(
 ) -> None:
     """Ends the sweep of a contract for life once nothing is left, which must happen."""
     linear.watched, left = lasting.among(*levels), linear.sum()
-    weight = product(*[growth(streams)] * power)
+    weight = raised(growth(streams), power)
     linear.fade = depth / weight
     if not is_zero(lasting.after):
         linear.fade = select(reached(time - lasting.after, 2 * SAME_DATE), linear.fade, -1.0)

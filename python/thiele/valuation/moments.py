@@ -25,10 +25,6 @@ from thiele.valuation.schedule import Stream
 Levels = list[dict[str, Variable]]
 
 
-def _power(x: Formula, k: int) -> Formula:
-    return product(*[x] * k)
-
-
 def _system(
     plan: Product, net: Net, streams: Sequence[Stream], order: int
 ) -> tuple[Linear, Levels]:
@@ -42,11 +38,14 @@ def _system(
     linear.prelude = net.prelude
     levels = [
         chain.probabilities(
-            linear, product(constant(order - k - 1.0), chain.force), _power(net.size, k), k == 0
+            linear,
+            product(constant(order - k - 1.0), chain.force),
+            equations.raised(net.size, k),
+            k == 0,
         )
         for k in range(order)
     ]
-    moment = linear.sum(_power(net.size, order))
+    moment = linear.sum(equations.raised(net.size, order))
 
     def paying(amount: Formula, origin: str, target: str, most: int) -> Iterator[Term]:
         """The binomial expansion of (X + amount)^k, without its first term."""
@@ -54,7 +53,7 @@ def _system(
             to = moment if k == order else levels[k].get(target)
             for r in range(1, min(k, most) + 1):
                 if to is not None and not is_zero(amount):
-                    factor = product(constant(comb(k, r)), _power(amount, r))
+                    factor = product(constant(comb(k, r)), equations.raised(amount, r))
                     yield Term(to, levels[k - r][origin], factor)
 
     for state, amount in chain.annuities(streams).items():
@@ -105,7 +104,9 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
     for state, exits in net.chain.exits.items():
         if by_state or not linear.observed:
             linear.observed.append(linear.sum(size))
-        squares = (rate * _power(at_risk[state, target], 2) for target, rate in exits.items())
+        squares = (
+            rate * equations.raised(at_risk[state, target], 2) for target, rate in exits.items()
+        )
         linear.flow(linear.observed[-1], p[state], total(squares))
     equations.allow_for_growth(linear, net.streams, 2)
     linear.results = [total(share.final for share in linear.observed)]

@@ -286,7 +286,7 @@ def _horizon(plan: Product, first: str, discounted: bool, power: int, depth: flo
         equations.allow_for_growth(linear, streams, power)
         ending = Grid(HORIZON, reached(linear.end - HORIZON, -SAME_DATE))
         terms = [
-            Term(left, variable, product(*[equations.growth(streams, variable.cell)] * power))
+            Term(left, variable, equations.raised(equations.growth(streams, variable.cell), power))
             for variable in plan.lasting.among(p)
         ]
         linear.jumps.append(Jump(ending, Phase.AFTER_OBSERVING, terms))
