@@ -37,6 +37,7 @@ pybind11_add_module(
   NO_EXTRAS
   cpp/bindings/arrays.cpp
   cpp/bindings/module.cpp
+  cpp/bindings/numerals.cpp
   cpp/bindings/processes.cpp
   cpp/bindings/sweeps.cpp
   cpp/bindings/system.cpp

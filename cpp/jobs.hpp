@@ -65,7 +65,7 @@ struct SweepJob {
   Settings settings;
   std::span<const double> points;
   const Column* weights = nullptr;  // if given, observations are summed over the rows
-  std::vector<double*> results;     // each one number a row
+  std::vector<double*> results;     // each one number a row, and zero on entry
   double* observations = nullptr;   // [row][point][variable], or [point][variable]
 };
 

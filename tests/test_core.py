@@ -7,13 +7,16 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import polars as pl
 import pytest
 from bases import INCOME, MORTALITY, RATED, THREE_VALUES, disability, life, policies
 from pytest import approx
+from scipy import linalg
 
 import thiele as th
 from thiele import _core, age, col, exp
 from thiele._engine.linear import Linear
+from thiele._engine.numerals import Numerals
 from thiele._engine.program import Program
 from thiele.formulas.formula import ONE, constant
 
@@ -96,6 +99,42 @@ def test_the_stepper_follows_the_stiffness():
     _, (_, iterated, implicit) = sweep(exchange(1e5 * shape, 2e4 * shape))
     assert implicit > 0
     assert iterated + implicit < 40
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-8, 1e-12])
+@pytest.mark.parametrize("nodes", [6, 12])
+@pytest.mark.parametrize("shape", [exp(0.1 * th.time), th.maximum(exp(0.1 * th.time), 1.2)])
+def test_explicit_steps_never_crawl_through_lasting_stiffness(shape, nodes, rtol):
+    found, steps = sweep(exchange(1e3 * shape, 250 * shape, nodes), rtol)
+    assert found == approx(0.2, rel=rtol)
+    assert sum(steps) < 1000  # Explicit steps alone would be 1,500 to 100,000.
+
+
+@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("speed", [0.3, 300.0])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_ring_of_states_against_its_matrix_exponential(direction, speed, size):
+    """Rates that share a shape commute. One direction runs against the order of solving."""
+    rates = speed * np.random.default_rng(size).uniform(0.1, 1, size)
+    shape = exp(-0.2 * th.time)
+    linear = Linear(start=constant(0.0), end=constant(9.0))
+    p = [linear.variable(constant(float(k == 0)), rate * shape) for k, rate in enumerate(rates)]
+    for k, rate in enumerate(rates):
+        linear.flow(p[(k + direction) % size], p[k], rate * shape)
+    linear.results = [variable.final for variable in p]
+    generator = (np.roll(np.eye(size), direction, axis=1) - np.eye(size)) * rates[:, None]
+    exact = linalg.expm(generator * -np.expm1(-1.8) / 0.2)[0]
+    found = _core.sweep(Program(linear).system, (), 1, 1e-9, 1, 1)[0][:, 0]
+    assert found == approx(exact, rel=1e-9, abs=1e-13)
+
+
+def test_row_numbers_as_text():
+    numbers = np.concatenate([np.arange(1200), [7, 99_999, 100_000, 100_001, 10**12 - 1]])
+    assert pl.Series(Numerals(numbers)).to_list() == [str(number) for number in numbers]
+    assert pl.Series(Numerals(numbers[:0])).dtype == pl.String
+    for wrong in (-1, 10**12):
+        with pytest.raises(ValueError, match="negative or too large"):
+            _core.numerals(np.array([3, wrong]))
 
 
 def test_rounding_in_a_fast_cycle_is_an_error_not_a_wrong_number():

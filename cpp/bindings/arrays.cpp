@@ -1,6 +1,7 @@
 // Arrays and options across the boundary, with their shapes, types and strides checked.
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "bindings/bindings.hpp"
 
@@ -43,13 +44,16 @@ std::span<const double> increasing(const Doubles& points) {
 }
 
 Doubles zeros(const std::vector<std::size_t>& shape) {
+  const auto size = std::reduce(shape.begin(), shape.end(), std::size_t(1), std::multiplies{});
+  // NumPy takes large blocks from the system already zeroed.
+  if (size > (1 << 16)) return py::module_::import("numpy").attr("zeros")(shape);
   Doubles array(shape);
-  std::fill_n(array.mutable_data(), array.size(), 0.0);
+  std::fill_n(array.mutable_data(), size, 0.0);
   return array;
 }
 
 Doubles result_array(std::size_t count, std::size_t rows, std::vector<double*>& pointers) {
-  Doubles array({count, rows});
+  Doubles array = zeros({count, rows});
   for (std::size_t k = 0; k < count; ++k) pointers.push_back(array.mutable_data() + k * rows);
   return array;
 }

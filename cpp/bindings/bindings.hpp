@@ -32,7 +32,7 @@ class Columns {
 
 std::span<const double> increasing(const Doubles& points);
 Doubles zeros(const std::vector<std::size_t>& shape);
-// A [count][rows] array, and a pointer to each of its rows.
+// A [count][rows] array of zeros, and a pointer to each of its rows.
 Doubles result_array(std::size_t count, std::size_t rows, std::vector<double*>& pointers);
 Settings settings_for(double rtol, double fixed_step = 0, int stepper = 0);
 py::list failures(const Outcome& outcome);
@@ -54,6 +54,7 @@ auto released(int threads, Work work) {
   }
 }
 
+void bind_numerals(py::module_& m);
 void bind_system(py::module_& m);
 void bind_sweeps(py::module_& m);
 void bind_processes(py::module_& m);

@@ -30,6 +30,7 @@ PYBIND11_MODULE(_core, m) {
   m.def("instruction_sets", &instruction_sets);
   m.def("instruction_set", [] { return kernels().name; });
   m.def("use_instruction_set", &use_instruction_set);
+  bind_numerals(m);
   bind_system(m);
   bind_sweeps(m);
   bind_processes(m);

@@ -82,9 +82,10 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
 
 void bind_system(py::module_& m) {
   py::class_<System, std::shared_ptr<System>>(m, "System").def(py::init(&read_system));
-  m.attr("OPERATIONS") = py::make_tuple(
-      "add", "sub", "mul", "div", "fma", "exp", "exp_line", "log", "pow", "min", "max", "floor",
-      "select", "lookup", "rank", "floor_line", "rank_line", "rank_clock", "recorded", "final");
+  m.attr("OPERATIONS") =
+      py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log", "pow", "min",
+                     "max", "floor", "select", "lookup", "rank", "floor_line", "rank_line",
+                     "floor_clock", "rank_clock", "recorded", "final");
 }
 
 }  // namespace thiele::bindings

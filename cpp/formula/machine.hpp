@@ -29,7 +29,7 @@ class Recording {
 class Machine {
  public:
   Machine(const Tape& tape, int nodes)
-      : tape_(tape), nodes_(nodes), registers_(tape.scalars + tape.series * nodes) {
+      : tape_(tape), nodes_(nodes), registers_(tape.scalars + tape.series * nodes), row_(tape.row) {
     for (int k = 0; k < tape.scalars; ++k) registers_[k] = 0.0;
     for (std::size_t k = 0; k < tape.constants.size(); ++k) {
       registers_[1 + int(k)] = tape.constants[k];
@@ -46,9 +46,21 @@ class Machine {
   Pack& piece_start() const { return registers_[0]; }
   Series clock() const { return series(tape_.scalars); }
 
-  void run_row() { run<false>(tape_.row); }
+  // Does the work on the columns that all rows share, which `run_row` then leaves out.
+  template <class Test>
+  void hoist(Test column_varies) {
+    run<false>(tape_.row);
+    std::vector<bool> varies(tape_.scalars);
+    for (int k = 0; k < tape_.columns; ++k) varies[tape_.first_column() + k] = column_varies(k);
+    for (const Instruction& in : tape_.row) {
+      if ((varies[in.out] = reads(in, varies))) varying_.push_back(in);
+    }
+    row_ = varying_;
+  }
+
+  void run_row() { run<false>(row_); }
   void run_effort() { run<false>(std::span(tape_.row).first(tape_.for_effort)); }
-  void run_step() { run<true>(tape_.step); }
+  void run_step(int nodes) { run<true>(tape_.step, nodes); }
   // The coefficients of jumps, which most pieces never need.
   void run_jump() {
     if (!std::exchange(jump_ready_, true)) run<false>(tape_.jump);
@@ -57,13 +69,22 @@ class Machine {
     variables_ = variables;
     run<false>(tape_.final);
   }
-  // Returns the first point after the piece's start at which a formula jumps or kinks.
+  // Returns the first point after the piece's start at which a formula jumps or kinks, apart from
+  // the yearly counters, whose first is `next_tick`.
   const Pack& run_piece() {
     jump_ready_ = false;
-    next_break_ = kInfinity;
+    next_break_ = next_tick_ = kInfinity;
     just_after_ = piece_start() + kSamePoint;
     run<false>(tape_.piece);
     return next_break_;
+  }
+  const Pack& next_tick() const { return next_tick_; }
+  // The piece's registers, so many years after the counters stood at `counts`.
+  THIELE_INLINE void run_year(const Pack* counts, double years) {
+    for (const Counter& counter : tape_.counters) {
+      registers_[counter.out] = min(counter.most, max(counter.least, *counts++ + years));
+    }
+    run<false>(tape_.year);
   }
 
   const Recording* recording = nullptr;
@@ -75,8 +96,8 @@ class Machine {
   }
 
   template <bool kStep>
-  void run(std::span<const Instruction> section) {
-    const int nodes = kStep ? nodes_ : 1;
+  void run(std::span<const Instruction> section, int count = 1) {
+    const int nodes = kStep ? count : 1;
     for (const Instruction& in : section) {
       const Series a = operand<kStep>(in.a), b = operand<kStep>(in.b), c = operand<kStep>(in.c);
       Pack* const out = operand<kStep>(in.out).first;
@@ -89,21 +110,26 @@ class Machine {
         THIELE_CASE(sub, a[i] - b[i])
         THIELE_CASE(mul, a[i] * b[i])
         THIELE_CASE(div, a[i] / b[i])
-        THIELE_CASE(fma, fma(a[i], b[i], c[i]))
-        THIELE_CASE(exp, exp(a[i]))
-        THIELE_CASE(exp_line, exp(fma(a[i], b[i], c[i])))
-        THIELE_CASE(log, log(a[i]))
-        THIELE_CASE(pow, pow(a[i], b[i]))
-        THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
-        THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
-        THIELE_CASE(floor, floor(a[i]))
-        THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
-        THIELE_CASE(lookup, lookup(array(in), a[i]))
-        THIELE_CASE(rank, rank(array(in), a[i]))
-        THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
-        THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
-        THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
-        THIELE_CASE(final, variables_[in.item])
+        case Op::fma:
+          line(a, b, c, out, nodes, [](const Pack& x) THIELE_INLINED { return x; });
+          break;
+          THIELE_CASE(exp, exp(a[i]))
+        case Op::exp_line:
+          line(b, a, c, out, nodes, [](const Pack& x) THIELE_INLINED { return exp(x); });
+          break;
+          THIELE_CASE(log, log(a[i]))
+          THIELE_CASE(pow, pow(a[i], b[i]))
+          THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
+          THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
+          THIELE_CASE(floor, floor(a[i]))
+          THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
+          THIELE_CASE(lookup, lookup(array(in), a[i]))
+          THIELE_CASE(rank, rank(array(in), a[i]))
+          THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
+          THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
+          THIELE_CASE(floor_clock, floor_clock(a[i]))
+          THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
+          THIELE_CASE(final, variables_[in.item])
         case Op::recorded:
           recording->read(in.item, a, {out, 1}, nodes);
           break;
@@ -112,13 +138,23 @@ class Machine {
     }
   }
 
+  // f(a b + c), in which b and c are most often the same at every node.
+  template <class Function>
+  THIELE_INLINE static void line(Series a, Series b, Series c, Pack* out, int nodes, Function f) {
+    if (nodes > 1 && !b.stride && !c.stride) {
+      const Pack slope = *b.first, level = *c.first;
+      for (int i = 0; i < nodes; ++i) out[i] = f(fma(a[i], slope, level));
+    } else {
+      for (int i = 0; i < nodes; ++i) out[i] = f(fma(a[i], b[i], c[i]));
+    }
+  }
+
   const Array& array(const Instruction& in) const { return tape_.arrays[std::size_t(in.item)]; }
 
   THIELE_INLINE static Pack lookup(const Array& array, const Pack& index) {
     if (array.size > Array::kShort) return gather(array.values.data(), array.size, index);
-    const Mask valid = (index >= 0.0) & (index < double(array.size));
     Pack found;
-    THIELE_EACH found.v[u] = gather_short(array.values.data(), index.v[u], valid.m[u]);
+    THIELE_EACH found.v[u] = gather_short(array.values.data(), array.size, index.v[u]);
     return found;
   }
 
@@ -165,19 +201,27 @@ class Machine {
     return value;
   }
 
+  THIELE_INLINE Pack floor_clock(const Pack& a) {
+    const Pack value = floor(a + just_after_);
+    next_tick_ = min((value + 1.0) - a, next_tick_);
+    return value;
+  }
+
   THIELE_INLINE Pack rank_clock(const Array& edges, const Pack& a) {
     const double first = edges.values[0], size = double(edges.size);
     const Pack value = max(0.0, floor(a + just_after_) - (first - 1.0));
-    next_break_ = select(value < size, min((value + first) - a, next_break_), next_break_);
+    next_tick_ = select(value < size, min((value + first) - a, next_tick_), next_tick_);
     return min(size, value);
   }
 
   const Tape& tape_;
   int nodes_;
   Packs registers_;
+  std::span<const Instruction> row_;
+  std::vector<Instruction> varying_;
   bool jump_ready_ = false;
   const Pack* variables_ = nullptr;
-  Pack next_break_ = kInfinity, just_after_ = 0.0;
+  Pack next_break_ = kInfinity, next_tick_ = kInfinity, just_after_ = 0.0;
 };
 
 }  // namespace thiele::THIELE_TARGET

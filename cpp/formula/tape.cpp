@@ -1,6 +1,7 @@
 #include "formula/tape.hpp"
 
 #include <cmath>
+#include <limits>
 #include <stdexcept>
 #include <utility>
 
@@ -16,7 +17,7 @@ Array::Array(std::vector<double> numbers) : size(numbers.size()), values(std::mo
   for (std::size_t k = 0; k < values.size(); ++k) {
     unit_steps = unit_steps && values[k] == values[0] + double(k);
   }
-  if (size < kShort) values.resize(kShort);
+  if (size < kShort) values.resize(kShort, std::numeric_limits<double>::quiet_NaN());
 }
 
 void Tape::validate(int variables, int recorded) const {
@@ -45,6 +46,29 @@ void Tape::validate(int variables, int recorded) const {
       }
       require(in.item >= 0 && in.item < items, "an instruction reads something that is not there");
     }
+  }
+}
+
+void Tape::find_years() {
+  constexpr double kNoLimit = std::numeric_limits<double>::infinity();
+  std::vector<bool> ticks(scalars);
+  for (const Instruction& in : piece) {
+    const bool breaks = in.op >= Op::floor_line && in.op <= Op::rank_clock;
+    if (in.op == Op::recorded || (breaks && reads(in, ticks))) {
+      counters.clear();
+      return;
+    }
+    if (in.op == Op::floor_clock) {
+      counters.push_back({in.out, in.a, 0.0, -kNoLimit, kNoLimit});
+    } else if (in.op == Op::rank_clock) {
+      const Array& edges = arrays[in.item];
+      counters.push_back({in.out, in.a, edges.values[0] - 1.0, 0.0, double(edges.size)});
+    } else if (reads(in, ticks)) {
+      year.push_back(in);
+    } else {
+      continue;
+    }
+    ticks[in.out] = true;
   }
 }
 

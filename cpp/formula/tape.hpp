@@ -21,14 +21,15 @@ enum class Op {
   min,
   max,
   floor,
-  select,      // b where a > 0, otherwise c
-  lookup,      // array[a], or NaN outside it
-  rank,        // how many of the array's edges are at most a
-  floor_line,  // floor(a + b * clock) for this piece, which ends when that changes; c is 1 / b
-  rank_line,   // the same for rank
-  rank_clock,  // the same with b = 1, for edges that are consecutive whole numbers
-  recorded,    // a variable of the prelude, at the clock -a
-  final,       // a variable's value when the sweep has ended
+  select,       // b where a > 0, otherwise c
+  lookup,       // array[a], or NaN outside it
+  rank,         // how many of the array's edges are at most a
+  floor_line,   // floor(a + b * clock) for this piece, which ends when that changes; c is 1 / b
+  rank_line,    // the same for rank
+  floor_clock,  // floor_line with b = 1
+  rank_clock,   // rank_line with b = 1, for edges that are consecutive whole numbers
+  recorded,     // a variable of the prelude, at the clock -a
+  final,        // a variable's value when the sweep has ended
 };
 
 struct Instruction {
@@ -37,14 +38,25 @@ struct Instruction {
   int item;  // the array or variable that the operation reads
 };
 
+// Whether an instruction reads a marked register. Operands that it does not use are register 0.
+inline bool reads(const Instruction& in, const std::vector<bool>& marked) {
+  return marked[in.a] || marked[in.b] || marked[in.c];
+}
+
 struct Array {
   explicit Array(std::vector<double> numbers);
 
   static constexpr std::size_t kShort = 32;
 
   std::size_t size;
-  std::vector<double> values;  // padded to at least kShort
+  std::vector<double> values;  // padded with NaN to at least kShort
   bool unit_steps;             // consecutive whole numbers, which need no search
+};
+
+// A register that holds floor(origin + clock) - base, within limits, and so ticks once a year.
+struct Counter {
+  int out, origin;
+  double base, least, most;
 };
 
 // Register 0 is the clock at the start of the current piece. The constants follow, and then the
@@ -58,12 +70,18 @@ struct Tape {
   std::vector<Instruction> row, piece, step, final, jump;
   int for_effort = 0;  // how many of the row's instructions its effort needs
 
+  // Filled by `find_years`, if a tick of the counters moves no other break. `year` is the rest
+  // of what `piece` must then run again.
+  std::vector<Counter> counters;
+  std::vector<Instruction> year;
+
   int first_column() const { return 1 + int(constants.size()); }
   int registers() const { return scalars + series; }
   bool varies(int reg) const { return reg >= scalars; }
 
   // Throws unless every instruction stays within the registers, arrays and variables.
   void validate(int variables, int recorded) const;
+  void find_years();
 };
 
 void require(bool condition, const char* what);

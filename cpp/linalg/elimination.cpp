@@ -10,7 +10,7 @@ namespace thiele {
 Elimination::Elimination(int size, const std::vector<std::pair<int, int>>& entries) : cells(size) {
   // For each row and each column, its entries that are not yet eliminated.
   std::vector<std::map<int, int>> rows(size), columns(size);
-  std::set<int> remaining, updated;
+  std::set<int> remaining;
   const auto cell = [&](int row, int column) {
     if (row == column) return row;
     const auto [place, added] = rows[row].try_emplace(column, cells);
@@ -26,16 +26,16 @@ Elimination::Elimination(int size, const std::vector<std::pair<int, int>>& entri
     remaining.erase(k);
     Pivot& pivot = pivots.emplace_back(Pivot{k, {}, {}, {}});
     for (const auto& [row, at] : columns[k]) {
-      pivot.below.push_back({row, at, !updated.contains(at)});
+      pivot.below.push_back({row, at});
       rows[row].erase(k);
     }
     for (const auto& [column, at] : rows[k]) {
-      pivot.right.push_back({column, at, !updated.contains(at)});
+      pivot.right.push_back({column, at});
       columns[column].erase(k);
     }
     for (const Link& row : pivot.below) {
       for (const Link& column : pivot.right) {
-        updated.insert(pivot.updates.emplace_back(cell(row.other, column.other)));
+        pivot.updates.push_back(cell(row.other, column.other));
       }
     }
   }

@@ -8,9 +8,8 @@ namespace thiele {
 
 struct Elimination {
   struct Link {
-    int other;   // the row or column at the far end
-    int cell;    // where the entry is stored
-    bool fresh;  // still the original entry when its pivot comes
+    int other;  // the row or column at the far end
+    int cell;   // where the entry is stored
   };
   struct Pivot {
     int index;  // also the cell of its diagonal entry

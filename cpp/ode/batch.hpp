@@ -14,76 +14,111 @@ class Batch final : public Observer {
   Batch(const SweepJob& job, Control& control)
       : job_(job), system_(*job.system), sweep_(system_, job.settings, control) {
     sweep_.set_row(job.rows, 0);
+    const auto varies = [&](int k) { return job.rows.columns[k].stride != 0; };
+    for (int k = 0; k < system_.tape.columns; ++k) {
+      if (varies(k)) varying_.push_back(k);
+    }
+    if (job.rows.count > std::size_t(kLanes)) sweep_.lanes.machine.hoist(varies);
   }
 
   // `totals` receives the weighted observations, if the job sums them.
   void run(std::size_t first, std::size_t count, double* totals, Collector& found, Tasks& tasks) {
     totals_ = totals;
-    order_.resize(count);
-    results_.resize(count * system_.results.size());
-    std::iota(order_.begin(), order_.end(), first);
-    if (count > std::size_t(kLanes) && system_.effort != kNone) sort_by_effort();
-    for (std::size_t k = 0; k < count; k += kLanes) {
-      const int used = load(k);
-      sweep_.begin(used);
+    first_ = first;
+    arrange(count);
+    results_.resize(packs_ * system_.results.size());
+    for (pack_ = 0; pack_ < packs_; ++pack_) {
+      load(pack_);
+      sweep_.begin(int(std::min(count - pack_ * kLanes, std::size_t(kLanes))));
       sweep_.run(job_.points.empty() ? nullptr : this, job_.points);
       for (std::size_t r = 0; r < system_.results.size(); ++r) {
-        const Pack& result = sweep_.lanes.machine[system_.results[r]];
-        double* const out = &results_[r * count];
-        for (int lane = 0; lane < used; ++lane) out[rows_[lane] - first] = result[lane];
+        results_[r * packs_ + pack_] = sweep_.lanes.machine[system_.results[r]];
       }
       for_lanes(sweep_.lanes.failed,
-                [&](int lane) { found.add(sweep_.lanes.failures[lane], rows_[lane], tasks); });
+                [&](int lane) { found.add(sweep_.lanes.failures[lane], row(lane), tasks); });
     }
-    // Scattering within the cache and then copying in order is faster than scattering to memory.
-    for (std::size_t r = 0; r < system_.results.size(); ++r) {
-      std::copy_n(&results_[r * count], count, job_.results[r] + first);
-    }
+    for (std::size_t r = 0; r < system_.results.size(); ++r) write(r, count);
   }
 
   const Lanes& lanes() const { return sweep_.lanes; }
 
  private:
-  // Spare lanes repeat the last row.
-  int load(std::size_t first) {
-    const int used = int(std::min(order_.size() - first, std::size_t(kLanes)));
-    for (int lane = 0; lane < kLanes; ++lane)
-      rows_[lane] = order_[first + std::min(lane, used - 1)];
-    for (int k = 0; k < system_.tape.columns; ++k) {
-      const Column column = job_.rows.columns[k];
-      if (column.stride == 0) continue;
-      Pack& out = sweep_.column(k);
-      for (int lane = 0; lane < kLanes; ++lane) out[lane] = column[rows_[lane]];
+  std::size_t row(int lane) const { return first_ + order_[pack_ * kLanes + lane]; }
+
+  void load(std::size_t pack) {
+    for (std::size_t k = 0; k < varying_.size(); ++k) {
+      sweep_.column(varying_[k]) = columns_[k * packs_ + pack];
     }
-    return used;
+  }
+
+  // Puts the rows' columns into packs, in order of effort.
+  void arrange(std::size_t count) {
+    packs_ = (count + kLanes - 1) / kLanes;
+    columns_.resize(varying_.size() * packs_);
+    order_.resize(count);
+    std::iota(order_.begin(), order_.end(), 0u);
+    place_ = order_;
+    fill_columns();
+    if (packs_ == 1 || system_.effort == kNone) return;
+    sort_by_effort();
+    fill_columns();
+  }
+
+  // Spare lanes repeat the last row.
+  void fill_columns() {
+    const std::size_t count = order_.size();
+    const std::uint32_t* const order = order_.data();
+    for (std::size_t k = 0; k < varying_.size(); ++k) {
+      const Column whole = job_.rows.columns[varying_[k]];
+      const Column column{whole.data + std::ptrdiff_t(first_) * whole.stride, whole.stride};
+      double* const out = columns_[k * packs_].data();
+#pragma GCC unroll 4
+      for (std::size_t i = 0; i < count; ++i) out[i] = column[order[i]];
+      std::fill(out + count, out + packs_ * kLanes, out[count - 1]);
+    }
   }
 
   // A counting sort, to a quarter of a unit of effort.
   void sort_by_effort() {
     constexpr int kBins = 512;
-    std::array<std::size_t, kBins + 1> starts{};
-    bins_.resize(order_.size());
-    for (std::size_t k = 0; k < order_.size(); k += kLanes) {
-      const int used = load(k);
+    std::array<std::uint32_t, kBins + 1> starts{};
+    const std::uint32_t count = std::uint32_t(order_.size());
+    bins_.resize(packs_ * kLanes);
+    int* const bins = bins_.data();
+    for (std::size_t pack = 0; pack < packs_; ++pack) {
+      load(pack);
       sweep_.lanes.machine.run_effort();
       const Pack bin = max(min(sweep_.lanes.machine[system_.effort] * 4.0, kBins - 1.0), 0.0);
-      for (int lane = 0; lane < used; ++lane) ++starts[(bins_[k + lane] = int(bin[lane])) + 1];
+      THIELE_EACH store_whole(bin.v[u], bins + pack * kLanes + u * kWidth);
     }
+    for (std::uint32_t k = 0; k < count; ++k) ++starts[bins[k] + 1];
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    const std::size_t first = order_[0];
-    for (std::size_t k = 0; k < order_.size(); ++k) order_[starts[bins_[k]]++] = first + k;
+    for (std::uint32_t k = 0; k < count; ++k) order_[place_[k] = starts[bins[k]]++] = k;
+  }
+
+  // Memory that is never written costs nothing, so results that are all zero are left as they are.
+  void write(std::size_t result, std::size_t count) {
+    const Pack* const packs = &results_[result * packs_];
+    const auto zero = [](const Pack& pack) { return !any(every_lane() - equal(pack, 0.0)); };
+    if (std::all_of(packs, packs + packs_, zero)) return;
+    double* const out = job_.results[result] + first_;
+    const double* const found = packs->data();
+    const std::uint32_t* const place = place_.data();
+    // Adding zero gives -0 the sign that it would have had if it were left out.
+#pragma GCC unroll 4
+    for (std::size_t k = 0; k < count; ++k) out[k] = found[place[k]] + 0.0;
   }
 
   void observe(const Mask& which, const Pack& point, bool) override {
     const std::size_t width = system_.observed.size();
     for_lanes(which, [&](int lane) {
-      const std::size_t row = rows_[lane], at = std::size_t(point[lane]);
+      const std::size_t own = row(lane), at = std::size_t(point[lane]);
       for (std::size_t k = 0; k < width; ++k) {
         const double value = sweep_.lanes.y[system_.observed[k]][lane];
         if (job_.weights) {
-          totals_[at * width + k] += (*job_.weights)[row] * value;
+          totals_[at * width + k] += (*job_.weights)[own] * value;
         } else {
-          job_.observations[(row * job_.points.size() + at) * width + k] = value;
+          job_.observations[(own * job_.points.size() + at) * width + k] = value;
         }
       }
     });
@@ -92,10 +127,11 @@ class Batch final : public Observer {
   const SweepJob& job_;
   const System& system_;
   Sweep sweep_;
-  std::vector<std::size_t> order_;
+  std::vector<int> varying_;                  // the columns that differ between rows
+  std::vector<std::uint32_t> order_, place_;  // of the rows from `first_`, and its inverse
   std::vector<int> bins_;
-  std::vector<double> results_;
-  std::size_t rows_[kLanes] = {};
+  std::vector<Pack> columns_, results_;  // each [item][pack]
+  std::size_t first_ = 0, packs_ = 0, pack_ = 0;
   double* totals_ = nullptr;
 };
 

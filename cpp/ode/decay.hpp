@@ -13,7 +13,6 @@ class Decay {
 
   // Takes the active lanes to the end of their piece.
   void step(const Mask active) {
-    const Machine& machine = lanes_.machine;
     const int lone = system_.lone;
     h_ = lanes_.remaining();
     own_ = -lanes_.value_or_zero(system_.decay[lone]);
@@ -26,7 +25,7 @@ class Decay {
     Pack check = whole_.phi;
     for (int k = system_.dynamic; k < system_.variables(); ++k) {
       if (system_.inflows[k].empty()) continue;
-      const Pack gain = strength(system_.inflows[k]) * (y * h_ * whole_.phi);
+      const Pack gain = lanes_.strength(system_.inflows[k]) * (y * h_ * whole_.phi);
       lanes_.y[k] = select(active, lanes_.y[k] + gain, lanes_.y[k]);
       check = check + gain;
     }
@@ -35,7 +34,8 @@ class Decay {
       Pack& passed = lanes_.sample_passed(k);
       const Points points = points_before(lanes_, sample.grid, passed, h_);
       const Mask due = active & (points.count > 0.0);
-      Pack gain = strength(sample.terms) * y * geometric(active, sample.grid.spacing, points.count);
+      Pack gain =
+          lanes_.strength(sample.terms) * y * geometric(active, sample.grid.spacing, points.count);
       if (any(due & (points.first > 0.0))) gain = gain * growth(rate_ * points.first).exp;
       Pack& sum = lanes_.y[sample.target];
       sum = select(due, sum + gain, sum);
@@ -44,20 +44,13 @@ class Decay {
     }
     for (std::size_t k = 0; k < system_.drains.size(); ++k) check = check + drain(active, k);
     lanes_.y[lone] = select(active, y * whole_.exp, y);
-    Mask valid = finite(check);
-    for (int reg : system_.rates) valid = valid & (machine[reg] >= 0.0);
+    const Mask valid = lanes_.valid(check);
     lanes_.fail(active - valid, Cause::invalid);
     lanes_.advance(active & valid, h_, active);
     lanes_.count(Stepper::exponential, active);
   }
 
  private:
-  THIELE_INLINE Pack strength(const std::vector<Term>& terms) const {
-    Pack sum = 0.0;
-    for (const Term& term : terms) sum = sum + lanes_.machine[term.coefficient];
-    return sum;
-  }
-
   // The sum of e^(rate * spacing * j) for j below count. Grids often share it.
   THIELE_INLINE const Pack& geometric(const Mask& active, double spacing, const Pack& count) {
     if (spacing == spacing_ && !any(active - equal(count, count_))) return geometric_;
@@ -67,7 +60,7 @@ class Decay {
     if (any(active & partial)) phi = select(partial, growth(rate_ * span).phi, phi);
     spacing_ = spacing;
     count_ = count;
-    return geometric_ = count * phi / growth<true>(rate_ * spacing).phi;
+    return geometric_ = count * phi * inverse_phi(rate_ * spacing);
   }
 
   // What a unit inflow at the start has left in the drained variable after `span`.
@@ -83,7 +76,7 @@ class Decay {
     const Points points = points_through(lanes_, drain.grid, passed, h_);
     const Mask some = points.count > 0.0;
     const Mask ragged = (points.first < spacing - kSamePoint) | (points.count < 1.0);
-    Pack inflow = strength(system_.inflows[drain.source]) * lanes_.y[system_.lone];
+    Pack inflow = lanes_.strength(system_.inflows[drain.source]) * lanes_.y[system_.lone];
     Pack held = lanes_.y[drain.source], taken = 0.0, periods = points.count, rest = h_;
     if (any(active & ragged)) {
       const Pack lead = select(ragged, min(points.first, h_), 0.0);

@@ -32,8 +32,7 @@ class Exponential {
       check = check + losses_[k];
     }
     for (const Term& flow : system_.flows) check = check + machine[flow.coefficient];
-    Mask valid = finite(check);
-    for (int reg : system_.rates) valid = valid & (machine[reg] >= 0.0);
+    const Mask valid = lanes_.valid(check);
     lanes_.fail(active - valid, Cause::invalid);
     active = active & valid;
 

@@ -18,7 +18,10 @@ struct Lanes {
         machine(s.tape, s.nodes + 1),
         y(s.variables()),
         size(s.variables()),
-        passed(int(s.samples.size() + s.drains.size() + s.jumps.size())) {}
+        passed(int(s.samples.size() + s.drains.size() + s.jumps.size())),
+        nothing_(1) {
+    nothing_[0] = 0.0;
+  }
 
   const System& system;
   Settings settings;
@@ -33,6 +36,7 @@ struct Lanes {
   Pack lost;  // to rounding, in fast cycles
   Mask live;
   Mask fresh;  // at the start of a piece
+  Mask last;   // in the last piece
   Failure failures[kLanes];
   Mask failed;
   std::uint64_t steps[4] = {};
@@ -41,6 +45,10 @@ struct Lanes {
   THIELE_INLINE Pack remaining() const { return length - offset; }
   THIELE_INLINE Pack value_or_zero(int reg) const {
     return reg == kNone ? Pack(0.0) : machine[reg];
+  }
+  THIELE_INLINE Series loss(int variable) const {
+    const int reg = system.decay[variable];
+    return reg == kNone ? Series{nothing_ + 0, 0} : machine.series(reg);
   }
   Pack& sample_passed(std::size_t k) const { return passed[int(k)]; }
   Pack& drain_passed(std::size_t k) const { return passed[int(system.samples.size() + k)]; }
@@ -63,6 +71,28 @@ struct Lanes {
     }
   }
 
+  // The sum of the terms' coefficients, which must be constant within the piece.
+  THIELE_INLINE Pack strength(const std::vector<Term>& terms) const {
+    if (terms.size() == 1) return machine[terms[0].coefficient];
+    Pack sum = 0.0;
+    for (const Term& term : terms) sum = sum + machine[term.coefficient];
+    return sum;
+  }
+
+  // Where `check` is finite and no rate is negative, if they are constant within the piece.
+  THIELE_INLINE Mask valid(const Pack& check) const {
+    Mask good = finite(check);
+    for (int reg : system.rates) good = good & (machine[reg] >= 0.0);
+    return good;
+  }
+
+  // Where nothing worth following is left at the last `node`. The system must have a `fade`.
+  THIELE_INLINE Mask faded(int node = 0) const {
+    Pack mass = 0.0;
+    for (int k : system.watched) mass = mass + abs(y[k]);
+    return mass <= machine.series(system.fade)[node];
+  }
+
   // The largest rate at which any variable changes, at one node.
   Pack speed(int node) const {
     Pack fastest = 0.0;
@@ -75,6 +105,15 @@ struct Lanes {
       }
     }
     return fastest;
+  }
+
+  // The largest rate of loss of a variable that also receives, at one node.
+  THIELE_INLINE Pack drag(int node) const {
+    Pack most = 0.0;
+    for (int k = 0; k < system.dynamic; ++k) {
+      if (!system.inflows[k].empty()) most = max(abs(loss(k)[node]), most);
+    }
+    return most;
   }
 
   // Where two variables in a cycle are both fast, their slow net loss is the small difference of
@@ -106,6 +145,8 @@ struct Lanes {
     failed = failed | which;
     live = live - which;
   }
+
+  Packs nothing_;
 };
 
 }  // namespace thiele::THIELE_TARGET

@@ -6,7 +6,7 @@
 #include "ode/lanes.hpp"
 
 // A loop over the S nodes of a rule whose size is known when compiling.
-#define THIELE_NODES(i) _Pragma("GCC unroll 12") for (int i = 0; i < S; ++i)
+#define THIELE_NODES(i) _Pragma("GCC unroll 13") for (int i = 0; i < S; ++i)
 
 namespace thiele::THIELE_TARGET {
 
@@ -19,37 +19,126 @@ THIELE_INLINE void with_nodes(int s, Action action) {
   action(std::integral_constant<int, 3>{});
 }
 
+// A term, with its place in memory found once.
+struct Input {
+  Series coefficient;
+  const Pack* source;
+};
+using Inputs = std::span<const Input>;
+
+// The sum of the inputs at S nodes from `first` on, for one hardware vector.
+template <int S>
+THIELE_INLINE void sum_flows(Inputs inputs, int first, int u, Native (&sum)[S]) {
+  const auto add = [&](const Input& in, auto term) THIELE_INLINED {
+    const Native* const y = &in.source[first].v[u];
+    const Native* const c = &in.coefficient[first].v[u];
+    if (in.coefficient.stride) {
+      THIELE_NODES(i) sum[i] = term(c[i * kUnroll], y[i * kUnroll], sum[i]);
+    } else {
+      THIELE_NODES(i) sum[i] = term(*c, y[i * kUnroll], sum[i]);
+    }
+  };
+  if (inputs.empty()) {
+    THIELE_NODES(i) sum[i] = Native{};
+    return;
+  }
+  add(inputs[0], [](Native c, Native y, Native&) { return c * y; });
+  for (const Input& in : inputs.subspan(1)) {
+    add(in, [](Native c, Native y, Native& so_far) { return fma(c, y, so_far); });
+  }
+}
+
+// The last two Legendre coefficients of the polynomial through all nodes.
+struct Tail {
+  Pack last, before;
+
+  // The size of the last, plus a share of the one before, in case the last is small by chance. If
+  // the two are alike, the step has not resolved the values and the coefficient understates the
+  // error, by up to `doubt`.
+  THIELE_INLINE Pack size(double share, const Pack& doubt) const {
+    if (!any(doubt > 0.0)) return fma(abs(before), share, abs(last));
+    Pack ratio = min(abs(last * rough_inverse(before)), 1.0);
+    for (int k = 0; k < 3; ++k) ratio = ratio * ratio;
+    return fma(abs(before), share, abs(last) * fma(ratio, doubt, 1.0));
+  }
+};
+
 class Stages {
  public:
   explicit Stages(const Lanes& lanes)
-      : rule(radau_rule(lanes.system.nodes)),
-        s(rule.s),
-        lanes_(lanes),
-        values_(lanes.system.dynamic * (s + 1)) {}
-
-  const Rule& rule;
-  const int s;
-
-  THIELE_INLINE Pack* operator[](int variable) const { return values_ + variable * (s + 1); }
-
-  // The sum of the terms at each node, less the decay of `variable` if one is given.
-  void flows(const std::vector<Term>& terms, Pack* out, int variable = kNone) const {
-    bool started = variable != kNone && lanes_.system.decay[variable] != kNone;
-    if (started) {
-      const Series loss = lanes_.machine.series(lanes_.system.decay[variable]);
-      const Pack* const y = (*this)[variable];
-      for (int i = 0; i <= s; ++i) out[i] = -loss[i] * y[i];
-    }
-    for (const Term& term : terms) {
-      const Series c = lanes_.machine.series(term.coefficient);
-      const Pack* const y = (*this)[term.source];
-      if (std::exchange(started, true)) {
-        for (int i = 0; i <= s; ++i) out[i] = fma(c[i], y[i], out[i]);
-      } else {
-        for (int i = 0; i <= s; ++i) out[i] = c[i] * y[i];
+      : lanes_(lanes),
+        rule_(&radau_rule(lanes.system.nodes)),
+        stride_(s() + 1),
+        values_(lanes.system.dynamic * stride_) {
+    const System& system = lanes.system;
+    std::size_t count = system.flows.size();
+    for (const Sample& sample : system.samples) count += sample.terms.size();
+    terms_.reserve(count);
+    inputs_.reserve(system.inflows.size() + system.samples.size());
+    const auto resolve = [&](const std::vector<Term>& terms) {
+      for (const Term& term : terms) {
+        terms_.push_back({lanes.machine.series(term.coefficient), (*this)[term.source]});
       }
+      inputs_.push_back(Inputs(terms_).last(terms.size()));
+    };
+    for (const auto& terms : system.inflows) resolve(terms);
+    for (const Sample& sample : system.samples) resolve(sample.terms);
+  }
+
+  // The rule may have fewer nodes than the system's, but no more.
+  void use(const Rule& rule) { rule_ = &rule; }
+  const Rule& rule() const { return *rule_; }
+  int s() const { return rule_->s; }
+
+  THIELE_INLINE Pack* operator[](int variable) const { return values_ + variable * stride_; }
+
+  Inputs inflows(int variable) const { return inputs_[variable]; }
+  Inputs sampled(std::size_t sample) const { return inputs_[lanes_.system.variables() + sample]; }
+
+  struct Summary {
+    Pack mean, first, last;
+    Tail tail;
+  };
+
+  // Of the sum of the inputs, times the `factors` if there are any. `values` may be null.
+  Summary summarise(Inputs inputs, const Pack* factors, Pack* values) const {
+    Summary summary;
+    with_nodes(s(), [&](auto nodes) {
+      constexpr int S = nodes();
+      const double *weights = rule_->weights(), *last = &rule_->legendre[S * (S + 1)];
+      const double* const before = last - (S + 1);
+      for (int u = 0; u < kUnroll; ++u) {
+        Native f[S + 1];
+        sum_flows(inputs, 0, u, f);
+        if (factors) THIELE_NODES(i) f[i + 1] *= factors[i + 1].v[u];
+        if (values) {
+          values[0].v[u] = f[0];
+          THIELE_NODES(i) values[i + 1].v[u] = f[i + 1];
+        }
+        Native mean = {}, a = f[0] * last[0], b = f[0] * before[0];
+        THIELE_NODES(i) {
+          mean = fma(f[i + 1], splat(weights[i]), mean);
+          a = fma(f[i + 1], splat(last[i + 1]), a);
+          b = fma(f[i + 1], splat(before[i + 1]), b);
+        }
+        summary.mean.v[u] = mean;
+        summary.first.v[u] = f[0];
+        summary.last.v[u] = f[S];
+        summary.tail.last.v[u] = a;
+        summary.tail.before.v[u] = b;
+      }
+    });
+    return summary;
+  }
+
+  // The variable's derivative at the first n nodes.
+  void slopes(int variable, int n, Pack* out) const {
+    const Series loss = lanes_.loss(variable);
+    const Pack* const y = (*this)[variable];
+    for (int i = 0; i < n; ++i) out[i] = -loss[i] * y[i];
+    for (const Input& in : inflows(variable)) {
+      for (int i = 0; i < n; ++i) out[i] = fma(in.coefficient[i], in.source[i], out[i]);
     }
-    for (int i = 0; i <= s && !started; ++i) out[i] = 0.0;
   }
 
   THIELE_INLINE static Pack dot(const double* weights, const Pack* values, int count) {
@@ -58,38 +147,36 @@ class Stages {
     return sum;
   }
 
-  // The size of the last Legendre coefficient of the polynomial through all nodes, plus a share
-  // of the one before, in case the last is small by chance. If the two are alike, the
-  // step has not resolved the values and the coefficient understates the error, by up to `doubt`.
-  Pack tail(const Pack* values, double share, const Pack& doubt) const {
-    const double *last = &rule.legendre[s * (s + 1)], *before = last - (s + 1);
-    Pack a = 0.0, b = 0.0;
-    for (int i = 0; i <= s; ++i) {
+  THIELE_INLINE Tail tail(const Pack* values) const {
+    const int n = s() + 1;
+    const double *last = &rule_->legendre[(n - 1) * n], *before = last - n;
+    Tail tail{0.0, 0.0};
+    for (int i = 0; i < n; ++i) {
       const Pack value = in_register(values[i]);
-      a = fma(last[i], value, a);
-      b = fma(before[i], value, b);
+      tail = {fma(last[i], value, tail.last), fma(before[i], value, tail.before)};
     }
-    if (!any(doubt > 0.0)) return fma(abs(b), share, abs(a));
-    Pack ratio = min(abs(a / b), 1.0);
-    for (int k = 0; k < 3; ++k) ratio = ratio * ratio;
-    return fma(abs(b), share, abs(a) * fma(ratio, doubt, 1.0));
+    return tail;
   }
 
   // The polynomial through all nodes, in powers of z in [-1, 1]. Going by way of the Legendre
   // coefficients keeps the ill conditioning of the powers away from the data.
   void to_powers(const Pack* values, Pack* out) const {
-    const int n = s + 1;
-    for (int k = 0; k < n; ++k) out[k] = dot(&rule.legendre[k * n], values, n);
+    const int n = s() + 1;
+    for (int k = 0; k < n; ++k) out[k] = dot(&rule_->legendre[k * n], values, n);
     for (int p = 0; p < n; ++p) {
       Pack sum = 0.0;
-      for (int k = p; k < n; k += 2) sum = fma(rule.powers[p * n + k], out[k], sum);
+      for (int k = p; k < n; k += 2) sum = fma(rule_->powers[p * n + k], out[k], sum);
       out[p] = sum;
     }
   }
 
  private:
   const Lanes& lanes_;
+  const Rule* rule_;
+  int stride_;
   Packs values_;
+  std::vector<Input> terms_;
+  std::vector<Inputs> inputs_;  // for each variable, and then each sample
 };
 
 }  // namespace thiele::THIELE_TARGET

@@ -8,6 +8,7 @@
 #include "ode/decay.hpp"
 #include "ode/exponential.hpp"
 #include "ode/path.hpp"
+#include "ode/years.hpp"
 
 namespace thiele::THIELE_TARGET {
 
@@ -24,6 +25,7 @@ class Sweep {
       closed_form_ = system.lone != kNone;
       if (!closed_form_) exponential_.emplace(lanes);
     }
+    if (closed_form_ && system.yearly && !system.prelude) years_.emplace(lanes);
     if (!closed_form_) collocation_.emplace(lanes, every_step_);
     if (!system.recorded.empty()) path.emplace(lanes);
     if (system.prelude) {
@@ -154,9 +156,12 @@ class Sweep {
     }
     jump(fresh, Phase::after_observing, stop);
     if (any(ending)) close(ending);
+    horizon_ = stop;
+    stop = min(machine.next_tick(), stop);
     // The lower bound keeps the clock moving even if a formula's breaks crowd together.
     stop = select(stop < end_ - kSamePoint, max(stop, start + 0.5 * kSamePoint), end_);
     stop_ = select(fresh, stop, stop_);
+    lanes.last = equal(stop_, end_);
     lanes.length = select(fresh, stop - start, lanes.length);
     // Breaks that crowd together for long would never let the sweep end.
     pieces_ = select(fresh, select(start > machine[system_.start], pieces_ + 1.0, 0.0), pieces_);
@@ -210,34 +215,45 @@ class Sweep {
   }
 
   void step() {
-    const Mask stepping = lanes.live;
-    Mask moved = stepping;
-    if (closed_form_) {
-      decay_.step(stepping);
-    } else if (const Mask left = exponential_ ? exponential_->step(stepping) : stepping;
-               any(left)) {
-      const Mask good = collocation_->attempt(left);
+    const Mask yearly = years_ && !observer_ ? years_->plan(lanes.live, horizon_) : Mask{};
+    Mask left = lanes.live - yearly;
+    if (any(left) && (closed_form_ || exponential_)) {
+      const Mask stepping = std::exchange(left, {});
+      if (closed_form_) {
+        decay_.step(stepping);
+      } else {
+        left = exponential_->step(stepping);
+      }
+      if (system_.fade != kNone) finish((stepping - left) & lanes.faded());
+    }
+    while (any(left)) {
+      const Mask trying = collocation_->choose_rule(left), good = collocation_->attempt(trying);
       if (every_step_ && any(good)) {
         if (path) path->step(good, *collocation_, point_);
         if (observer_) observer_->step(good, *collocation_, point_);
       }
       collocation_->accept(good);
-      moved = moved - (left - good);
+      if (system_.fade != kNone) finish(good & lanes.faded(collocation_->stages().s()));
+      left = left - trying;
     }
-    if (system_.fade == kNone) return;
-    Pack mass = 0.0;
-    for (int k : system_.watched) mass = mass + abs(lanes.y[k]);
-    const Mask faded = moved & (mass <= lanes.machine.series(system_.fade)[system_.nodes]);
-    if (any(faded)) {
-      stop_ = select(faded, lanes.now(), stop_);
-      end_ = select(faded, stop_, end_);
-      lanes.fresh = lanes.fresh | faded;
+    if (any(yearly)) {
+      finish(years_->run(yearly));
+      stop_ = select(yearly, lanes.now(), stop_);
     }
+  }
+
+  // Ends the lanes' sweeps where they are.
+  THIELE_INLINE void finish(const Mask& which) {
+    if (!any(which)) return;
+    stop_ = select(which, lanes.now(), stop_);
+    end_ = select(which, stop_, end_);
+    lanes.fresh = lanes.fresh | which;
   }
 
   const System& system_;
   bool every_step_, closed_form_ = false;
   Decay decay_;
+  std::optional<Years> years_;
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;
   std::unique_ptr<Sweep> prelude_;
@@ -245,6 +261,7 @@ class Sweep {
   Observer* observer_ = nullptr;
   std::span<const double> points_;
   Pack numbers_ = lane_numbers(), pieces_ = 0.0, stop_, end_, point_, shift_;
+  Pack horizon_;  // the next stop that is not the tick of a yearly counter
   Mask started_;
   unsigned steps_ = 0;
 };

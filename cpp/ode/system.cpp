@@ -1,6 +1,7 @@
 #include "ode/system.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 #include "ode/rule.hpp"
 
@@ -116,6 +117,13 @@ void System::prepare() {
     if (std::ranges::count(drains, k, &Drain::source) == 0) read.push_back(k);
   }
   lone = read.size() == 1 ? read[0] : kNone;
+  if (!constant || lone == kNone) return;
+  tape.find_years();
+  const auto divides = [](const auto& item) {
+    return std::abs(std::round(1 / item.grid.spacing) * item.grid.spacing - 1) < 1e-15;
+  };
+  yearly = !tape.counters.empty() && std::ranges::all_of(samples, divides) &&
+           std::ranges::all_of(drains, divides);
 }
 
 }  // namespace thiele

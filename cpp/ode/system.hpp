@@ -96,6 +96,7 @@ struct System {
   std::vector<int> block_of, position;     // by dynamic variable
   bool constant = false;                   // within each piece, and with no path to keep
   int lone = kNone;                        // the only variable that anything reads, if so
+  bool yearly = false;  // it is constant and lone, and repeats its shape by the year
 
   int variables() const { return int(initial.size()); }
   bool dense_output() const { return !samples.empty() || !drains.empty(); }

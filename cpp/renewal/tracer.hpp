@@ -128,7 +128,7 @@ class Tracer final : private Observer {
 
   void step(const Mask& moved, const Collocation& stepper, const Pack& point) override {
     if (cell_->exits.empty()) return;
-    const Rule& rule = stepper.stages().rule;
+    const Rule& rule = stepper.stages().rule();
     const Pack left = gather(mesh_.edges.data(), mesh_.edges.size(), point - 1.0);
     const Pack scale = 2.0 / (gather(mesh_.edges.data(), mesh_.edges.size(), point) - left);
     const Pack first = fma(sweep_->lanes.now() - left, scale, -1.0), span = stepper.step() * scale;

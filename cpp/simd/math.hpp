@@ -10,30 +10,56 @@ namespace thiele::THIELE_TARGET {
 // ln 2 in two parts. The first has few enough bits to be multiplied by an exponent exactly.
 inline constexpr double kLn2High = 0x1.62e42fee00000p-1, kLn2Low = 0x1.a39ef35793c76p-33;
 
+#define THIELE_TOGETHER _Pragma("GCC unroll 8") for (int n = 0; n < N; ++n)
+
 // (e^r - 1) / r by its Taylor series. 12 terms serve up to |r| = ln(2) / 2, and 7 up to 0.03.
-template <int kTerms>
-THIELE_INLINE Pack phi_series(const Pack& r) {
+template <int kTerms, int N>
+THIELE_INLINE void phi_series(const Native (&r)[N], Native (&p)[N]) {
   constexpr double inverse_factorial[] = {
       1.0,        1.0 / 2,     1.0 / 6,      1.0 / 24,      1.0 / 120,      1.0 / 720,
       1.0 / 5040, 1.0 / 40320, 1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
-  Pack p = inverse_factorial[kTerms - 1];
+  THIELE_TOGETHER p[n] = splat(inverse_factorial[kTerms - 1]);
 #pragma GCC unroll 11
-  for (int k = kTerms - 2; k >= 0; --k) p = fma(p, r, inverse_factorial[k]);
+  for (int k = kTerms - 2; k >= 0; --k) {
+    THIELE_TOGETHER p[n] = fma(p[n], r[n], splat(inverse_factorial[k]));
+  }
+}
+
+template <int kTerms>
+THIELE_INLINE Pack phi_series(const Pack& r) {
+  Pack p;
+  phi_series<kTerms>(r.v, p.v);
   return p;
 }
 
+// In place, on vectors that take each operation together, since one alone would wait for the last.
 // Where a register can look up sixteenths of an octave, the series has less to do.
-THIELE_INLINE Pack exp(const Pack& x) {
+template <int N>
+THIELE_INLINE void exponentiate(Native (&x)[N]) {
   constexpr double kRound = kHasOctave ? 0x1.8p48 : 0x1.8p52;
-  const Pack inside = max(kHasOctave ? -750.0 : -708.0, min(kHasOctave ? 750.0 : 709.0, x));
-  const Pack rounded = fma(inside, std::numbers::log2e, kRound), k = rounded - kRound;
-  const Pack r = fma(k, -kLn2Low, fma(k, -kLn2High, inside));
-  Pack y = fma(phi_series<kHasOctave ? 6 : 12>(r), r, 1.0);
-  THIELE_EACH y.v[u] = scale(y.v[u], k.v[u], rounded.v[u]);
-  if (!kHasOctave && any(abs(x) > 708.0)) [[unlikely]] {
-    y = select(x < -708.0, 0.0, select(x > 709.0, kInfinity, y));
+  constexpr double kLeast = kHasOctave ? -750 : -708, kMost = kHasOctave ? 750 : 709;
+  Native r[N], rounded[N], k[N], y[N];
+  THIELE_TOGETHER r[n] = max(splat(kLeast), min(splat(kMost), x[n]));
+  THIELE_TOGETHER rounded[n] = fma(r[n], splat(std::numbers::log2e), splat(kRound));
+  THIELE_TOGETHER k[n] = rounded[n] - kRound;
+  THIELE_TOGETHER r[n] = fma(k[n], splat(-kLn2High), r[n]);
+  THIELE_TOGETHER r[n] = fma(k[n], splat(-kLn2Low), r[n]);
+  phi_series<kHasOctave ? 6 : 12>(r, y);
+  THIELE_TOGETHER y[n] = fma(y[n], r[n], splat(1));
+  THIELE_TOGETHER y[n] = scale(y[n], k[n], rounded[n]);
+  NativeMask outside = {};
+  if (!kHasOctave) THIELE_TOGETHER outside |= less(splat(-kLeast), abs(x[n]));
+  if (bits(outside)) [[unlikely]] {
+    THIELE_TOGETHER y[n] = select(less(splat(kMost), x[n]), splat(kInfinity), y[n]);
+    THIELE_TOGETHER y[n] = select(less(x[n], splat(kLeast)), Native{}, y[n]);
   }
-  return y;
+  THIELE_TOGETHER x[n] = y[n];
+}
+#undef THIELE_TOGETHER
+
+THIELE_INLINE Pack exp(Pack x) {
+  exponentiate(x.v);
+  return x;
 }
 
 // e^x, and phi(x) = (e^x - 1) / x, which is 1 at 0 and loses nothing near it.
@@ -61,6 +87,23 @@ THIELE_INLINE Growth growth(const Pack& x) {
     return wide;
   }
   return {fma(phi, x, 1.0), phi};
+}
+
+[[gnu::noinline]] inline void widen_inverse(const Pack& x, double from, Pack& inverse) {
+  inverse = select(x * x > from * from, 1.0 / growth(x).phi, inverse);
+}
+
+// 1 / phi(x). For small x it is the series of the Bernoulli numbers, which needs no division.
+THIELE_INLINE Pack inverse_phi(const Pack& x) {
+  constexpr double kReach = 0.125;
+  const Pack square = x * x;
+  Pack even = -1.0 / 1209600;
+  even = fma(fma(fma(even, square, 1.0 / 30240), square, -1.0 / 720), square, 1.0 / 12);
+  const Pack series = fma(fma(even, x, -0.5), x, 1.0);
+  if (!any(square > kReach * kReach)) return series;
+  Pack wide = series;
+  widen_inverse(Pack(x), kReach, wide);
+  return wide;
 }
 
 inline Pack log(const Pack& x) {

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <bit>
+#include <cstddef>
 #include <cstdint>
 #include <limits>
 
@@ -12,6 +13,7 @@
 #endif
 
 #define THIELE_INLINE [[gnu::always_inline]] inline
+#define THIELE_INLINED __attribute__((always_inline))  // for lambdas
 
 namespace thiele::THIELE_TARGET {
 
@@ -60,14 +62,16 @@ THIELE_INLINE Native gather(const double* values, Native index, NativeMask valid
                         values[at[4]], values[at[5]], values[at[6]], values[at[7]]};
   return select(valid, found, splat(kNan));
 }
-// The same for an array of at most 32 numbers, padded to 32, which fits in registers.
-THIELE_INLINE Native gather_short(const double* values, Native index, NativeMask valid) {
-  const __m512i at = _mm512_maskz_cvttpd_epi64(valid, index);
-  const auto half = [&](const double* from) {
-    return _mm512_permutex2var_pd(_mm512_loadu_pd(from), at, _mm512_loadu_pd(from + 8));
+// The same for whole indices into an array of at most 32 numbers, padded to 32 with NaN, which
+// fits in registers.
+THIELE_INLINE Native gather_short(const double* values, std::size_t size, Native index) {
+  const __m512i at = _mm512_maskz_cvttpd_epi64(0xff, index);
+  const auto half = [&](const double* from, Native otherwise, long long limit) {
+    const Native found =
+        _mm512_permutex2var_pd(_mm512_loadu_pd(from), at, _mm512_loadu_pd(from + 8));
+    return select(_mm512_cmplt_epu64_mask(at, _mm512_set1_epi64(limit)), found, otherwise);
   };
-  return select(valid, select(less(index, splat(16)), half(values), half(values + 16)),
-                splat(kNan));
+  return half(values, size > 16 ? half(values + 16, splat(kNan), 32) : splat(kNan), 16);
 }
 
 #else
@@ -110,8 +114,8 @@ THIELE_INLINE Native gather(const double* values, Native index, NativeMask valid
   return Native{valid[0] ? values[int(index[0])] : kNan, valid[1] ? values[int(index[1])] : kNan};
 }
 #endif
-THIELE_INLINE Native gather_short(const double* values, Native index, NativeMask valid) {
-  return gather(values, index, valid);
+THIELE_INLINE Native gather_short(const double* values, std::size_t size, Native index) {
+  return gather(values, index, at_most(Native{}, index) & less(index, splat(double(size))));
 }
 #endif
 
@@ -123,6 +127,13 @@ THIELE_INLINE void store(NativeMask m, Native a, Native& to) {
 #endif
 }
 
+// The whole parts of numbers that are known to fit.
+THIELE_INLINE void store_whole(Native a, int* to) {
+  using Whole = int __attribute__((vector_size(4 * kWidth)));
+  const Whole whole = __builtin_convertvector(a, Whole);
+  __builtin_memcpy(to, &whole, sizeof whole);
+}
+
 // Makes the compiler load a value once, where it would fold the load into each of its uses.
 THIELE_INLINE Native in_register(Native a) {
 #if defined(__AVX512F__)
@@ -132,6 +143,35 @@ THIELE_INLINE Native in_register(Native a) {
 }
 
 THIELE_INLINE Native abs(Native a) { return Native(Bits(a) & 0x7fffffffffffffffu); }
+
+// 1 / a to four digits or more, which is enough for the control of errors.
+THIELE_INLINE Native rough_inverse(Native a) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_rcp14_pd(0xff, a);
+#else
+  return 1.0 / a;
+#endif
+}
+
+// 1 / a to within rounding, for a number that is neither zero nor infinite.
+THIELE_INLINE Native inverse(Native a) {
+#if defined(__AVX512F__)
+  const Native rough = rough_inverse(a), error = fma(-a, rough, splat(1));
+  const Native better = fma(rough, error, rough);
+  return fma(better, error * error, better);
+#else
+  return 1.0 / a;
+#endif
+}
+
+// The larger of two magnitudes.
+THIELE_INLINE Native largest(Native a, Native b) {
+#if defined(__AVX512DQ__)
+  return _mm512_maskz_range_pd(0xff, a, b, 0b1011);
+#else
+  return max(abs(a), abs(b));
+#endif
+}
 
 // x times 2^k, where the low bits of `rounded` hold k: in sixteenths if kHasOctave, and otherwise
 // as a whole number from -1022 to 1023.

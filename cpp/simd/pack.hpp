@@ -76,6 +76,7 @@ THIELE_MASK(operator-, Mask, a.m[u] & ~b.m[u])
 THIELE_UNARY(operator-, -a.v[u])
 THIELE_UNARY(abs, abs(a.v[u]))
 THIELE_UNARY(in_register, in_register(a.v[u]))
+THIELE_UNARY(rough_inverse, rough_inverse(a.v[u]))
 THIELE_UNARY(floor, floor(a.v[u]))
 THIELE_UNARY(ceil, -floor(-a.v[u]))
 #undef THIELE_UNARY

@@ -59,6 +59,7 @@ _LEAST_LEVEL = {
     "start": Level.PIECE,
     "floor_line": Level.PIECE,
     "rank_line": Level.PIECE,
+    "floor_clock": Level.PIECE,
     "rank_clock": Level.PIECE,
     "recorded": Level.PIECE,
     "clock": Level.STEP,
@@ -244,8 +245,8 @@ class Graph:
             return self._node(
                 op, self.apply("add", self.apply("mul", line.b, later), line.a), item=item
             )
-        if edges is not None and line.b == self._one and _consecutive(edges):
-            return self._node("rank_clock", line.a, item=item)
+        if line.b == self._one and (edges is None or _consecutive(edges)):
+            return self._node(f"{op}_clock", line.a, item=item)
         return self._node(f"{op}_line", *line, self.apply("div", self._one, line.b), item=item)
 
     def _power(self, base: int, exponent: int, of_line: bool) -> int:

@@ -13,7 +13,7 @@ from thiele._engine.graph import Graph, Level
 from thiele.book import Key
 
 _CODES = {name: code for code, name in enumerate(_core.OPERATIONS)}
-_STOPS = ("floor_line", "rank_line", "rank_clock")
+_STOPS = ("floor_line", "rank_line", "floor_clock", "rank_clock")
 _LEAVES = ("const", "column", "start", "clock", "finish")
 
 
@@ -35,7 +35,7 @@ def stops_often(graph: Graph, used: Iterable[int]) -> bool:
     """Whether pieces are likely to last about a year or less."""
     for number in used:
         op, _, item = graph.nodes[number]
-        if op == "floor_line":
+        if op in ("floor_line", "floor_clock"):
             return True
         if op in _STOPS:
             edges = graph.arrays[item]

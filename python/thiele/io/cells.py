@@ -85,17 +85,23 @@ class Cells:
     def decimal_evidence(self, headers: Mapping[int, str]) -> Evidence:
         """What these columns say about the decimal mark."""
         evidence = Evidence()
+        if self.typed and all(self.column(position).dtype != pl.String for position in headers):
+            return evidence
         for position, header in headers.items():
             column = self.column(position)
             if column.dtype == pl.String:
                 place = partial(self.place, header)
                 weigh_numbers(self._written(position), evidence, place, plain=self.plain)
-            elif column.dtype.is_float() and (column != column.floor()).any():
+            elif column.dtype.is_float() and _has_fractions(column):
                 evidence.votes["."] += 1
         if self.plain and evidence.votes[","]:
             # Beside decimal commas, a point may group thousands after all.
             return replace(self, plain=False).decimal_evidence(headers)
         return evidence
+
+
+def _has_fractions(numbers: pl.Series) -> bool:
+    return any((part != part.floor()).any() for part in (numbers.head(64), numbers))
 
 
 def header_score(line: Iterable[str], wanted: frozenset[str]) -> tuple[int, int]:

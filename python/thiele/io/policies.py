@@ -177,7 +177,8 @@ def _workbook(path: Path, needs: Needs, options: FileOptions) -> _Stream:
 def _typed(source: str, frame: pl.DataFrame, start: int) -> Cells:
     frame = frame.with_columns(pl.selectors.categorical().cast(pl.String))
     frame = frame.with_columns(pl.selectors.enum().cast(pl.String))
-    return Cells(source, frame, start + 1 + np.arange(frame.height), plain=True, typed=True)
+    rows = np.arange(start + 1, start + 1 + frame.height)
+    return Cells(source, frame, rows, plain=True, typed=True)
 
 
 def _dataset(

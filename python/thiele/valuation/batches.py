@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from thiele._engine.numerals import Numerals
 from thiele.book import Book, Labels, Numbers, Origin
 from thiele.columns import DEFAULTS, STATE_COLUMNS, Needs
 from thiele.errors import FAULTS_SHOWN, Fault, InputError, rows_error
@@ -43,7 +44,7 @@ class Chunk:
         rows = self.book.origin.rows if self.book.origin else None
         assert rows is not None
         kept = rows if self.book.positions is None else rows[self.book.positions]
-        return pl.Series("id", kept).cast(pl.String)
+        return pl.Series("id", Numerals(kept))
 
     def attempt(
         self, work: Callable[[Book], Result], rejects: Rejects | None = None

@@ -1,0 +1,70 @@
+// The collocation rules that a sweep may use, and the choice among them.
+//
+// A rule of fewer nodes is cheaper, and is used where it can be expected to finish a piece in one
+// step. That is known beforehand only for exponential coefficients. Error control still decides.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "ode/lanes.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+struct Order {
+  const Rule* rule;
+  double reach, mild;      // for the iteration: the largest rate times step, and the largest L
+  double credit, stretch;  // on the error of a resolved step, and so on its length
+  double capacity;         // the largest exponent times step that is likely to meet the tolerance
+};
+
+class Orders {
+ public:
+  // With `keep`, the steps are read afterwards, so they all have the system's own rule.
+  Orders(const Lanes& lanes, bool keep, double tolerance) : lanes_(lanes) {
+    const System& system = lanes.system;
+    const double rtol = std::min(lanes.settings.rtol, 1e-5);
+    const bool choice = system.entire && !keep && lanes.settings.fixed_step == 0;
+    for (int s = choice ? std::min(6, system.nodes) : system.nodes; s <= system.nodes; s += 3) {
+      const double credit = system.entire && !keep && s >= 9 && !system.dense_output() ? 300 : 1;
+      // The Legendre coefficient of degree s of exp(c z) is about c^s / (2s - 1)!!.
+      double coefficient = 1.1 * tolerance * credit;
+      for (int k = 1; k < 2 * s; k += 2) coefficient *= k;
+      const double capacity = 2 * std::pow(coefficient, 1.0 / s);
+      const double mild = std::min(0.4 * s, (system.rough ? 0.7 : 0.9) * capacity);
+      orders_[count_++] = {&radau_rule(s), 0.4 * s, mild, credit, std::pow(credit, 1.0 / (s + 1)),
+                           capacity};
+    }
+    first_step_ =
+        2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
+  }
+
+  const Order& highest() const { return orders_[count_ - 1]; }
+  double first_step() const { return first_step_; }
+
+  // The lowest order that suits any of the lanes, which are cut down to those that it suits.
+  // `speed` is the largest rate that each has met.
+  const Order& choose(Mask& lanes, const Pack& speed) const {
+    if (count_ == 1) return highest();
+    const Pack need =
+        lanes_.remaining() * max(max(lanes_.machine[lanes_.system.pace], speed), kUsualPace);
+    for (int k = 0; k + 1 < count_; ++k) {
+      if (const Mask suited = lanes & (need <= orders_[k].capacity); any(suited)) {
+        lanes = suited;
+        return orders_[k];
+      }
+    }
+    return highest();
+  }
+
+ private:
+  // Allows for the discount and the rates themselves, before they are known.
+  static constexpr double kUsualPace = 0.1;
+
+  const Lanes& lanes_;
+  Order orders_[3];
+  int count_ = 0;
+  double first_step_;
+};
+
+}  // namespace thiele::THIELE_TARGET
