@@ -38,7 +38,7 @@ class Collocation {
 
   // Sets the rule for the next attempt, and returns those of the lanes that it is for.
   Mask choose_rule(Mask lanes) {
-    order_ = &orders_.choose(lanes, size_.known.speed);
+    order_ = &orders_.choose(lanes, size_.known.speed, size_.difficult);
     stages_.use(*order_->rule);
     s_ = stages_.s();
     return lanes;

@@ -23,10 +23,9 @@ class Orders {
   // With `keep`, the steps are read afterwards, so they all have the system's own rule.
   Orders(const Lanes& lanes, bool keep, double tolerance) : lanes_(lanes) {
     const System& system = lanes.system;
-    const double rtol = std::min(lanes.settings.rtol, 1e-5);
     const bool choice = system.entire && !keep && lanes.settings.fixed_step == 0;
     for (int s = choice ? std::min(6, system.nodes) : system.nodes; s <= system.nodes; s += 3) {
-      const double credit = system.entire && !keep && s >= 9 && !system.dense_output() ? 300 : 1;
+      const double credit = system.entire && s >= 9 ? credit_for(system, keep) : 1;
       // The Legendre coefficient of degree s of exp(c z) is about c^s / (2s - 1)!!.
       double coefficient = 1.1 * tolerance * credit;
       for (int k = 1; k < 2 * s; k += 2) coefficient *= k;
@@ -35,21 +34,21 @@ class Orders {
       orders_[count_++] = {&radau_rule(s), 0.4 * s, mild, credit, std::pow(credit, 1.0 / (s + 1)),
                            capacity};
     }
-    first_step_ =
-        2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
+    const double rtol = std::min(lanes.settings.rtol, 1e-5);
+    first_step_ = 2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
   }
 
   const Order& highest() const { return orders_[count_ - 1]; }
   double first_step() const { return first_step_; }
 
   // The lowest order that suits any of the lanes, which are cut down to those that it suits.
-  // `speed` is the largest rate that each has met.
-  const Order& choose(Mask& lanes, const Pack& speed) const {
+  // `speed` is the largest rate that each has met. The `difficult` ones get the highest.
+  const Order& choose(Mask& lanes, const Pack& speed, const Mask& difficult) const {
     if (count_ == 1) return highest();
     const Pack need =
         lanes_.remaining() * max(max(lanes_.machine[lanes_.system.pace], speed), kUsualPace);
     for (int k = 0; k + 1 < count_; ++k) {
-      if (const Mask suited = lanes & (need <= orders_[k].capacity); any(suited)) {
+      if (const Mask suited = (lanes - difficult) & (need <= orders_[k].capacity); any(suited)) {
         lanes = suited;
         return orders_[k];
       }
@@ -60,6 +59,13 @@ class Orders {
  private:
   // Allows for the discount and the rates themselves, before they are known.
   static constexpr double kUsualPace = 0.1;
+
+  // Errors inside a step alternate in sign, and so cancel at its end. They also do in an integral
+  // over the step, but for their squares, which must stay near the rounding.
+  static double credit_for(const System& system, bool keep) {
+    if (system.dense_output()) return 1;
+    return !keep ? 300 : system.integrated ? 30 : 1;
+  }
 
   const Lanes& lanes_;
   Order orders_[3];

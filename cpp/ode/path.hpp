@@ -1,6 +1,8 @@
 // Watching a sweep, and keeping its dense output.
 #pragma once
 
+#include <algorithm>
+#include <optional>
 #include <vector>
 
 #include "ode/collocation.hpp"
@@ -70,9 +72,10 @@ class Path final : public Observer, public Recording {
 
   void rewind() {
     for (int lane = 0; lane < kLanes; ++lane) cursor_[lane] = segments(lane) - 1;
-    place_ = lane_numbers();
+    place_ = numbers_;
+    together_ = 0;
     origin_ = scale_ = 0.0;
-    until_ = kInfinity;
+    length_ = until_ = kInfinity;
   }
 
   // Moves a reader that runs against the path to its clock `now`, and returns where it must stop.
@@ -82,21 +85,38 @@ class Path final : public Observer, public Recording {
       while (k >= 0 && -segment(lane, k).start() <= now[lane] + kSamePoint) --k;
       place_[lane] = double(k < 0 ? 0 : steps_[lane][k] * kLanes) + lane;
       origin_[lane] = k < 0 ? 0.0 : -segment(lane, k).start();
-      scale_[lane] = k < 0 ? 0.0 : 2 / segment(lane, k).length();
-      until_[lane] = k < 0 ? kInfinity : origin_[lane];
+      length_[lane] = k < 0 ? kInfinity : segment(lane, k).length();
     });
+    scale_ = 2.0 / length_;
+    until_ = select(finite(length_), origin_, kInfinity);
+    together_.reset();
+    if (!any(every_lane() - equal(place_ - numbers_, place_[0]))) {
+      together_ = std::size_t(place_[0]) / kLanes;
+    }
     return until_;
   }
 
   void read(int slot, Series clock, Series out, int nodes) const override {
-    Pack powers[kMostNodes + 1];
-    for (int k = 0; k <= degree_; ++k) {
-      const std::size_t skip = 3 + slot * (degree_ + 2) + k;
-      powers[k] = gather(records_[skip].data(), (records_.size() - skip) * kLanes, place_);
+    const std::size_t skip = 3 + slot * (degree_ + 2);
+    Pack gathered[kMostNodes + 1];
+    for (int k = 0; k <= degree_ && !together_; ++k) {
+      const std::size_t from = skip + k;
+      gathered[k] = gather(records_[from].data(), (records_.size() - from) * kLanes, place_);
     }
-    const Polynomial polynomial{powers, degree_, 1.0, -1.0};
-    for (int i = 0; i < nodes; ++i) {
-      out[i] = polynomial(min(max((origin_ - clock[i]) * scale_, 0.0), 2.0));
+    const Pack* const powers = together_ ? &records_[*together_ + skip] : gathered;
+    const auto z = [&](int i) THIELE_INLINED {
+      return min(max((origin_ - clock[std::min(i, nodes - 1)]) * scale_, 0.0), 2.0) - 1.0;
+    };
+    // Two nodes at a time keep the arithmetic busy.
+    for (int i = 0; i < nodes; i += 2) {
+      const Pack z0 = z(i), z1 = z(i + 1);
+      Pack a = powers[degree_], b = a;
+      for (int k = degree_ - 1; k >= 0; --k) {
+        const Pack power = in_register(powers[k]);
+        a = fma(a, z0, power), b = fma(b, z1, power);
+      }
+      out[i] = a;
+      if (i + 1 < nodes) out[i + 1] = b;
     }
   }
 
@@ -106,7 +126,8 @@ class Path final : public Observer, public Recording {
   std::vector<Pack> records_;
   std::vector<std::size_t> steps_[kLanes];
   int cursor_[kLanes] = {};
-  Pack place_, origin_, scale_, until_;
+  Pack place_, origin_, length_, scale_, until_, numbers_ = lane_numbers();
+  std::optional<std::size_t> together_;  // the record that is being read, if all lanes share one
 };
 
 }  // namespace thiele::THIELE_TARGET

@@ -141,12 +141,6 @@ class Stages {
     }
   }
 
-  THIELE_INLINE static Pack dot(const double* weights, const Pack* values, int count) {
-    Pack sum = 0.0;
-    for (int i = 0; i < count; ++i) sum = fma(weights[i], values[i], sum);
-    return sum;
-  }
-
   THIELE_INLINE Tail tail(const Pack* values) const {
     const int n = s() + 1;
     const double *last = &rule_->legendre[(n - 1) * n], *before = last - n;
@@ -161,13 +155,23 @@ class Stages {
   // The polynomial through all nodes, in powers of z in [-1, 1]. Going by way of the Legendre
   // coefficients keeps the ill conditioning of the powers away from the data.
   void to_powers(const Pack* values, Pack* out) const {
-    const int n = s() + 1;
-    for (int k = 0; k < n; ++k) out[k] = dot(&rule_->legendre[k * n], values, n);
-    for (int p = 0; p < n; ++p) {
-      Pack sum = 0.0;
-      for (int k = p; k < n; k += 2) sum = fma(rule_->powers[p * n + k], out[k], sum);
-      out[p] = sum;
-    }
+    with_nodes(s(), [&](auto nodes) {
+      constexpr int S = nodes() + 1;
+      const double *const legendre = rule_->legendre.data(), *const powers = rule_->powers.data();
+      for (int u = 0; u < kUnroll; ++u) {
+        Native c[S];
+        THIELE_NODES(k) c[k] = Native{};
+        for (int i = 0; i < S; ++i) {
+          const Native value = in_register(values[i].v[u]);
+          THIELE_NODES(k) c[k] = fma(value, splat(legendre[k * S + i]), c[k]);
+        }
+        THIELE_NODES(p) {
+          Native sum = c[p] * powers[p * S + p];
+          THIELE_NODES(k) if (k > p && (k - p) % 2 == 0) sum = fma(c[k], splat(powers[p * S + k]), sum);
+          out[p].v[u] = sum;
+        }
+      }
+    });
   }
 
  private:

@@ -28,12 +28,14 @@ class StepSize {
 
   Pack h;
   Mask to_the_end;  // of the piece
+  Mask difficult;  // a rule of fewer nodes than the system's has failed
   Rates known;      // from the last valid attempt
 
   void begin(double first_step) {
     proposal_ = first_step;
     attempts_ = known.speed = known.drag = 0.0;
     last_ideal_ = kInfinity;
+    difficult = {};
   }
 
   void choose(const Mask& active, const Order& order) {
@@ -87,6 +89,11 @@ class StepSize {
     const Pack strain = known.strain(order), eighths = attempts_ * 0.125;
     const Mask slow = (good - stiff) & (strain * h > 0.2) & equal(floor(eighths) + 0.875, eighths);
     if (any(slow)) next = select(slow, max(3.0 / strain, next), next);
+    // The same step may well succeed with all the nodes.
+    if (order.rule->s < lanes_.system.nodes) {
+      difficult = difficult | (valid - good);
+      next = select((valid - good) & (ideal > 0.5), proposal_, next);
+    }
     // A piece that begins out of balance has a transient, and the step must first resolve it.
     const Mask transient = (stiff - good) & equal(lanes_.offset, 0.0) & (ideal < 0.5);
     if (any(transient)) {

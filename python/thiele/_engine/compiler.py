@@ -102,6 +102,7 @@ class _Lowered:
             "offset": self._optional(offset),
             "observed": [places[variable] for variable in linear.observed],
             "recorded": [places[variable] for variable in linear.recorded],
+            "integrated": linear.integrated,
         }
 
     def columns(self) -> list[Key]:

@@ -143,6 +143,8 @@ class Linear:
     offset: Formula | None = None
     """Added to the times of observation."""
     recorded: list[Variable] = field(default_factory=list)
+    integrated: bool = False
+    """The recorded variables are read only in integrals over the whole sweep."""
     prelude: Linear | None = None
     nodes: int | None = None
 

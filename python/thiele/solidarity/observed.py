@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 Factors: TypeAlias = str | Iterable[str] | Mapping[str, Sequence[float] | None]
 """Column names, or a mapping from names to None or to the lower edges of bands."""
 
+_FEW_BANDS = 24
+"""Up to this many, comparing with each edge is quicker than a search."""
 _RESULTS = ("id", "count", "own_premium", "premium", "transfer", "mean_transfer", "subsidizing")
 
 
@@ -52,24 +54,42 @@ class _Portfolio(NamedTuple):
             frame = batches.whole(self.source, self.plan.needs.keeping(bands), self.options).frame
             if frame.height != len(self.cost):
                 raise InputError("the policies have changed since they were valued")
-        cell, first = np.zeros(frame.height, dtype=np.int64), np.zeros(1, dtype=np.int64)
-        columns = [self._banded(frame[name], edges) for name, edges in bands.items()]
-        for column in columns:
-            codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
-            _, first, cell = np.unique(
-                cell * (codes.max() + 1) + codes, return_index=True, return_inverse=True
-            )
-        return pl.DataFrame([column.gather(first) for column in columns]), cell
+        cell, count = np.zeros(frame.height, dtype=np.int64), 1
+        keys: list[pl.Series] = []
+        for name, edges in bands.items():
+            values, codes = self._coded(frame[name], edges)
+            found, cell = _compact(cell * len(values) + codes, count * len(values))
+            keys = [key.gather(found // len(values)) for key in keys]
+            keys.append(values.gather(found % len(values)))
+            count = len(found)
+        return pl.DataFrame(keys), cell
 
-    def _banded(self, column: pl.Series, edges: Floats | None) -> pl.Series:
+    def _coded(self, column: pl.Series, edges: Floats | None) -> tuple[pl.Series, Integers]:
+        """The column's values or bands in order, and each policy's position among them."""
         import polars as pl
 
         if edges is None:
-            return column
+            ranks = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+            example = np.zeros(ranks.max() + 1, dtype=np.int64)
+            example[ranks] = np.arange(len(ranks))
+            return column.gather(example), ranks
         values = column.cast(pl.Float64, strict=False).to_numpy()
         outside = f"the value is not a number in the bands, which begin at {edges[0]:g}"
         self.chunk.book.refuse(~(values >= edges[0]), outside, column.name)
-        return pl.Series(column.name, edges[np.searchsorted(edges, values, "right") - 1])
+        if len(edges) > _FEW_BANDS:
+            return pl.Series(column.name, edges), np.searchsorted(edges[1:], values, "right")
+        codes = np.zeros(len(values), dtype=np.int8)
+        for edge in edges[1:]:
+            codes += values >= edge
+        return pl.Series(column.name, edges), codes.astype(np.int64)
+
+
+def _compact(codes: Integers, limit: int) -> tuple[Integers, Integers]:
+    """The distinct codes, which are below `limit`, and each code's position among them."""
+    if limit > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes, minlength=limit) > 0
+    return np.flatnonzero(present), codes if present.all() else (np.cumsum(present) - 1)[codes]
 
 
 def _bands(factors: Factors) -> dict[str, Floats | None]:
@@ -118,27 +138,33 @@ class CrossSubsidy(Viewable):
 
     def __init__(self, portfolio: _Portfolio, tariff: Factors) -> None:
         self._portfolio = portfolio
-        self._count = portfolio.chunk.book.array("count")
+        self._count = np.ascontiguousarray(portfolio.chunk.book.array("count"))
         self._keys, self._cell = portfolio.grouped(tariff)
+        self._counts = np.bincount(self._cell, self._count)
         # A cell of policies that count for nothing still needs a premium.
-        counted = np.bincount(self._cell, self._count)[self._cell] > 0
-        weight = np.where(counted, self._count, 1.0)
+        weight = self._count
+        if not self._counts.all():
+            weight = np.where(self._counts[self._cell] > 0, weight, 1.0)
         cost, income = (np.bincount(self._cell, weight * x) for x in portfolio[-2:])
         self._levels = cost / income
         self._own, self._common = portfolio.cost / portfolio.income, self._levels[self._cell]
         self._transfers = (self._common - self._own) * portfolio.income
         self.subsidizing = self._mean(self._transfers**2)
-        self.redistributed = float(np.sum(self._count * np.maximum(self._transfers, 0.0)))
+        self.redistributed = self._total(np.maximum(self._transfers, 0.0))
         """The total that goes from those who pay too much to those who pay too little."""
 
+    def _total(self, values: Floats) -> float:
+        return float(np.sum(self._count * values))
+
     def _mean(self, values: Floats) -> float:
-        return float(np.average(values, weights=self._count))
+        return self._total(values) / float(self._counts.sum())
 
     def _summary(self, keys: pl.DataFrame, cell: Integers, **more: Floats) -> Any:
         import polars as pl
 
+        weighted = self._count * self._transfers
         count, total, squares = (
-            np.bincount(cell, self._count * self._transfers**k) for k in range(3)
+            np.bincount(cell, x) for x in (self._count, weighted, weighted * self._transfers)
         )
         some = np.where(count > 0, count, np.inf)
         figures = {"transfer": total, "mean_transfer": total / some, "subsidizing": squares / some}
