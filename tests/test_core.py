@@ -129,12 +129,12 @@ def test_a_ring_of_states_against_its_matrix_exponential(direction, speed, size)
 
 
 def test_row_numbers_as_text():
-    numbers = np.concatenate([np.arange(1200), [7, 99_999, 100_000, 100_001, 10**12 - 1]])
-    assert pl.Series(Numerals(numbers)).to_list() == [str(number) for number in numbers]
+    numbers = np.concatenate([np.arange(140_000), [7, 99_999, 100_000, 100_001, 10**12 - 1]])
+    assert pl.Series(Numerals(numbers, 2)).to_list() == [str(number) for number in numbers]
     assert pl.Series(Numerals(numbers[:0])).dtype == pl.String
     for wrong in (-1, 10**12):
         with pytest.raises(ValueError, match="negative or too large"):
-            _core.numerals(np.array([3, wrong]))
+            _core.numerals(np.array([3, wrong]), 1)
 
 
 def test_rounding_in_a_fast_cycle_is_an_error_not_a_wrong_number():

@@ -1,5 +1,6 @@
 // Whole numbers as a column of text, handed over through Arrow's C data interface. Polars' own
 // conversion would take a sixth as long as valuing the rows.
+#include <algorithm>
 #include <charconv>
 
 #include "bindings/bindings.hpp"
@@ -61,12 +62,21 @@ py::capsule capsule(const Structure& structure, const char* name) {
   });
 }
 
-py::tuple numerals(const py::array_t<std::int64_t, py::array::c_style>& numbers) {
+py::tuple numerals(const py::array_t<std::int64_t, py::array::c_style>& numbers, int threads) {
   require(numbers.ndim() == 1, "the numbers must be a list");
   const auto count = std::size_t(numbers.size());
   auto storage = std::make_unique<Storage>();
   storage->views.reset(new View[count]);
-  spell(numbers.data(), count, storage->views.get());
+  const std::int64_t* const from = numbers.data();
+  released(threads, [&](Control& control) {
+    constexpr std::size_t kTask = 1 << 16;
+    control.run((count + kTask - 1) / kTask, [&](Tasks& tasks) {
+      for (std::size_t task; tasks.next(task);) {
+        const std::size_t first = task * kTask;
+        spell(from + first, std::min(kTask, count - first), &storage->views[first]);
+      }
+    });
+  });
   storage->buffers[1] = storage->buffers[2] = storage->views.get();
 
   ArrowSchema schema{};

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from thiele import limits
+from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import col, lookup, rank, time
 from thiele.limits import SAME_DATE, Floats
 
 
-class Curve:
+class Curve(Viewable):
     """A yield curve with constant forward rates between maturities, from the valuation date."""
 
     def __init__(self, maturities: Floats, rates: Floats, beyond: Literal["last", "error"]) -> None:
@@ -63,6 +65,11 @@ class Curve:
     def _accumulated(self, ahead: Formula) -> Formula:
         force, intercept = self._forward(ahead + SAME_DATE / 2)
         return force * ahead + intercept
+
+    def _rows(self) -> Sequence[tuple[str, object]]:
+        """Up to a dozen of the spot rates."""
+        shown = np.unique(np.linspace(0, len(self.rates) - 1, 12).round().astype(int))
+        return [(f"{self.maturities[k]:g} years", f"{self.rates[k]:.3%}") for k in shown]
 
     def __repr__(self) -> str:
         first, last = (f"{self.rates[k]:.3%} at {self.maturities[k]:g}" for k in (0, -1))

@@ -266,6 +266,29 @@ def test_dates_in_doubt_or_impossible(read):
     assert [word in fault.reason for word, fault in zip(words, faults, strict=True)] == [True] * 7
 
 
+@pytest.mark.parametrize(
+    ("birth", "issue", "options"),
+    [
+        ("23/04/80", "23/04/20", {"last_year": 2020}),
+        ("04-23-80 00:00", "4/23/20", {"last_year": 2079}),
+        ("23-Apr-80", "April 23rd 20", {"last_year": 2026}),
+        ("29334", "43944.5", {"date_system": 1900}),
+        ("27872", "42482", {"date_system": 1904}),
+    ],
+)
+def test_dates_that_need_an_origin(read, birth, issue, options):
+    content = f"birth_date,issue_date\n{birth},{issue}\n"
+    policies = read(content, AGE, date="2025-04-23", **options)[0]
+    assert (policies["issue_age"], policies["elapsed"]) == ([40], [5])
+    (fault,) = read(content, AGE, date="2025-04-23")[2]
+    assert all(name in fault.reason for name in options)
+
+
+def test_a_year_alone_is_not_a_day_number(read):
+    content = "birth_date,issue_date\n1980,2020-01-01\n"
+    assert "not a date" in read(content, AGE, date="2025-01-01", date_system=1900)[2][0].reason
+
+
 @pytest.mark.parametrize("content", ["issue_age\n40\n", "issue_age,elapsed,issue_date\n1,1,\n"])
 def test_a_valuation_date_is_never_ignored(read, content):
     with pytest.raises(InputError, match="valuation date"):

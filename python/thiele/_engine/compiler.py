@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from thiele import _core
 from thiele._engine import tape
@@ -12,12 +12,27 @@ from thiele._engine.linear import Grid, Linear, Phase, Term, Variable
 from thiele.book import Key
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import is_zero, maximum
+from thiele.limits import Floats
 
 _NONE = -1
 
 
 class _Node(int):
     """A node of the graph among a system's fields, later replaced by its register."""
+
+
+class Layout(NamedTuple):
+    """A compiled system, as the plain lists that the core reads."""
+
+    fields: dict[str, Any]
+    prelude: Layout | None
+
+    def system(self, tables: Mapping[bytes, Floats] | None = None) -> _core.System:
+        """`tables` replaces arrays, which it knows by their bytes."""
+        changed: dict[str, Any] = {"prelude": self.prelude and self.prelude.system(tables)}
+        if tables:
+            changed["arrays"] = [tables.get(a.tobytes(), a) for a in self.fields["arrays"]]
+        return _core.System(self.fields | changed)
 
 
 class _Lowered:
@@ -110,7 +125,7 @@ class _Lowered:
         own: list[Key] = [node.item for node in nodes if node.op == "column"]
         return own + (self.prelude.columns() if self.prelude else [])
 
-    def build(self, columns: Sequence[Key]) -> _core.System:
+    def lay_out(self, columns: Sequence[Key]) -> Layout:
         for_jumps = set(self.used).difference(tape.reachable(self.graph, self.roots))
         layout, registers = tape.lay_out(
             self.graph, self.used, self.roots, columns, for_jumps, self.fields["effort"]
@@ -122,14 +137,21 @@ class _Lowered:
             return [placed(item) for item in value] if type(value) in (list, tuple) else value
 
         fields = {name: placed(value) for name, value in self.fields.items()}
-        prelude = self.prelude.build(columns) if self.prelude else None
-        return _core.System(fields | layout | {"prelude": prelude})
+        prelude = self.prelude.lay_out(columns) if self.prelude else None
+        return Layout(fields | layout, prelude)
+
+
+def lay_out_together(
+    linears: Iterable[Linear], leading: Sequence[Key] = ()
+) -> tuple[list[Layout], tuple[Key, ...]]:
+    """The layouts, and the columns that they all take, which begin with `leading`."""
+    lowered = [_Lowered(linear) for linear in linears]
+    columns = tuple(dict.fromkeys([*leading, *(key for one in lowered for key in one.columns())]))
+    return [one.lay_out(columns) for one in lowered], columns
 
 
 def compile_together(
     linears: Iterable[Linear], leading: Sequence[Key] = ()
 ) -> tuple[list[_core.System], tuple[Key, ...]]:
-    """The systems, and the columns that they all take, which begin with `leading`."""
-    lowered = [_Lowered(linear) for linear in linears]
-    columns = tuple(dict.fromkeys([*leading, *(key for one in lowered for key in one.columns())]))
-    return [one.build(columns) for one in lowered], columns
+    layouts, columns = lay_out_together(linears, leading)
+    return [layout.system() for layout in layouts], columns

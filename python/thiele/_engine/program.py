@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from thiele import _core, limits
-from thiele._engine.compiler import compile_together
+from thiele._engine.compiler import compile_together, lay_out_together
 from thiele._engine.failures import raise_failures
 from thiele._engine.linear import Linear
 from thiele.book import Book, Key, Numbers
@@ -70,7 +72,18 @@ class Program:
 
     def __init__(self, linear: Linear) -> None:
         self.linear = linear
-        (self.system,), self.keys = compile_together([linear])
+        (self._layout,), self.keys = lay_out_together([linear])
+        self.system = self._layout.system()
+        self._described: Callable[[], Linear] = lambda: linear
+
+    def with_tables(
+        self, old: Sequence[Floats], new: Sequence[Floats], described: Callable[[], Linear]
+    ) -> Program:
+        """The program with other tables. `described` gives its system, if a failure needs it."""
+        other = copy(self)
+        other.system = self._layout.system({a.tobytes(): b for a, b in zip(old, new, strict=True)})
+        other._described = described
+        return other
 
     def _sweep(self, book: Book, effort: Effort, *options: Any) -> tuple[Floats, Any]:
         results, observations, failures, _ = _core.sweep(
@@ -83,7 +96,7 @@ class Program:
             *options,
         )
         if failures:
-            raise_failures(failures, [self.linear], book, effort.rtol)
+            raise_failures(failures, [self._described()], book, effort.rtol)
         return results, observations
 
     def run(self, book: Book, effort: Effort) -> Floats:
@@ -107,7 +120,7 @@ class Program:
             self.system, columns_for(self.keys, book), effort.rtol
         )
         if failures:
-            raise_failures(failures, [self.linear], book, effort.rtol)
+            raise_failures(failures, [self._described()], book, effort.rtol)
         width = (segments.shape[1] - 2) // len(last)
         sums = segments[:, 2:].reshape(len(segments), len(last), width)
         return Path(segments[:, 0], segments[:, 1], sums[:, :, 0], sums[:, :, 1:], last)
@@ -116,7 +129,7 @@ class Program:
         """The start, each stop and the end of the one policy's sweep."""
         points, failures = _core.breaks(self.system, columns_for(self.keys, book))
         if failures:
-            raise_failures(failures, [self.linear], book, 1e-8)
+            raise_failures(failures, [self._described()], book, 1e-8)
         return points
 
 

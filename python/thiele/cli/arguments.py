@@ -87,6 +87,10 @@ def _job(
     decimal: Annotated[str | None, _reading('"." or ",".')] = None,
     date_order: Annotated[str | None, _reading('"dmy" or "mdy".')] = None,
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None,
+    last_year: Annotated[
+        int | None, _reading("The latest year that two digits can stand for.")
+    ] = None,
+    date_system: Annotated[int | None, _reading("1900 or 1904, for day numbers.")] = None,
 ) -> Job:
     pairs = [text.partition("=") for text in column or ()]
     for name, sign, _ in pairs:
@@ -94,7 +98,9 @@ def _job(
             raise InputError(f'--column needs NAME=HEADER, not "{name}"')
     order: Any = date_order
     columns = {name.strip(): header for name, _, header in pairs}
-    options = FileOptions(encoding, delimiter, decimal, order, date, columns, sheet)
+    options = FileOptions(
+        encoding, delimiter, decimal, order, date, columns, sheet, last_year, date_system
+    )
     return Job(product, policies, options, rtol, threads)
 
 

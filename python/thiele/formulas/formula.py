@@ -174,15 +174,20 @@ def constant_value(formula: Formula) -> float | None:
 def walk(roots: Iterable[Formula]) -> Iterator[Formula]:
     """Each distinct part once, arguments before the operations on them."""
     seen: set[Formula] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack = [(ZERO, iter(roots))]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node._args))
+        node, arguments = stack[-1]
+        for part in arguments:
+            if part not in seen:
+                seen.add(part)
+                if part._args:
+                    stack.append((part, iter(part._args)))
+                    break
+                yield part
+        else:
+            stack.pop()
+            if stack:
+                yield node
 
 
 def rewrite(formula: Formula, rule: Callable[[Formula], Formula | None]) -> Formula:

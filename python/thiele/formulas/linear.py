@@ -20,6 +20,8 @@ class Parts:
 
 def split(amount: Formula, what: str) -> Parts:
     """The parts of an amount, or an error if it is not linear in the two unknowns."""
+    if not uses(amount, "premium", "reserve"):
+        return Parts(amount)
     done: dict[Formula, list[Formula]] = {}
     for node in walk([amount]):
         args = [done[arg] for arg in node._args]

@@ -100,8 +100,8 @@ class Cleaner:
             rest = (other.decimal_evidence(headers) for other in _lazily(everything))
             self.decimal = settle(cells.decimal_evidence(headers), rest)
         if self.date_order is None and match.dates:
-            rest = (_date_evidence(other, match) for other in _lazily(everything))
-            self.date_order = settle(_date_evidence(cells, match), rest)
+            rest = (_date_evidence(other, match, self.options) for other in _lazily(everything))
+            self.date_order = settle(_date_evidence(cells, match, self.options), rest)
 
     def clean(self, cells: Cells, match: Match, progress: float) -> Batch:
         sheet = _Sheet(cells, match)
@@ -128,7 +128,7 @@ class Cleaner:
                 known = tuple(label for label in known if label in self.needs.states)
             sheet.read_labels(name, position, known)
         if match.spans:
-            sheet.read_spans(self.date_order, self.options.date)
+            sheet.read_spans(self.date_order, self.options)
         return sheet.batch(progress)
 
 
@@ -140,17 +140,18 @@ def _date_text(column: pl.Series) -> pl.Series:
     return _as_text(column.dt.date() if column.dtype == pl.Datetime else column)
 
 
-def _date_evidence(cells: Cells, match: Match) -> Evidence:
+def _date_evidence(cells: Cells, match: Match, options: FileOptions) -> Evidence:
     evidence = Evidence()
     for position in match.dates.values():
         text = cells.column(position)
         if text.dtype != pl.String:
             continue
         for value in text.filter(text.str.contains(r"^\s*\d\d?\D")).unique(maintain_order=True):
-            day_first, month_first = dates.readings(value)
+            whole = dates.completed(value, options)
+            day_first, month_first = dates.readings(whole)
             if (day_first is None) != (month_first is None):
                 evidence.votes[dates.ORDERS[day_first is None]] += 1
-            elif evidence.doubt is None and (doubt := dates.in_doubt(value)):
+            elif evidence.doubt is None and (doubt := dates.in_doubt(whole)):
                 place = cells.place(match.headers[position], (text == value).arg_true()[0])
                 evidence.doubt = f"{place}: {doubt}"
     return evidence
@@ -231,20 +232,25 @@ class _Sheet:
 
         self.blame(labels.is_null(), position, reason)
 
-    def _read_dates(self, position: int, order: str | None) -> dates.Days:
+    def _read_dates(self, position: int, order: str | None, options: FileOptions) -> dates.Days:
         text = _date_text(self.cells.column(position))
         values = text.drop_nulls().unique()
         found = pl.Series(
-            [dates.readings(value)[order == "mdy"] for value in values], dtype=pl.Date
+            [dates.readings(dates.completed(value, options))[order == "mdy"] for value in values],
+            dtype=pl.Date,
         )
         days = text.replace_strict(values, found, default=None, return_dtype=pl.Date)
-        self.blame(days.is_null(), position, lambda value: dates.not_a_date(value, order))
+
+        def reason(value: str | None) -> str:
+            return dates.not_a_date(value and dates.completed(value, options), order)
+
+        self.blame(days.is_null(), position, reason)
         return days.cast(pl.Date).fill_null(datetime.date(2000, 1, 1)).to_numpy()
 
-    def read_spans(self, order: str | None, today: str | datetime.date | None) -> None:
+    def read_spans(self, order: str | None, options: FileOptions) -> None:
         """Work out ages at issue, the calendar time of issue, and the years since."""
-        positions = self.match.dates
-        days = {name: self._read_dates(position, order) for name, position in positions.items()}
+        positions, today = self.match.dates, options.date
+        days = {name: self._read_dates(at, order, options) for name, at in positions.items()}
         issue = days["issue_date"]
         for name, origin in self.match.spans.items():
             if not len(issue):

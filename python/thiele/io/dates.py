@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thiele.errors import InputError
-from thiele.io.options import option
+from thiele.io.options import FileOptions, option
 from thiele.limits import Floats
 
 Days: TypeAlias = NDArray[np.datetime64]
@@ -31,6 +31,23 @@ _NAMED = (
     re.compile(rf"{_DAY}{_GAP}*(?P<month>[a-z]+){_GAP}*(?P<year>\d{{4}})"),
     re.compile(rf"(?P<month>[a-z]+){_GAP}*{_DAY}{_GAP}+(?P<year>\d{{4}})"),
 )
+_SHORT_YEAR = re.compile(rf"((?:\d\d?{_GAP}+\w+|[a-z]+{_GAP}+\w+){_GAP}+)(\d\d)")
+# Four digits that could be a year are not taken for a day number.
+_DAY_NUMBER = re.compile(r"([1-9]\d{4}|(?:2[5-9]|[3-9]\d)\d\d)(?:[.,]\d+)?")
+_DAY_ZERO = {1900: datetime.date(1899, 12, 30), 1904: datetime.date(1904, 1, 1)}
+
+
+def _bare(text: str) -> str:
+    return _TIME.sub("", text.strip().lower()).strip()
+
+
+def completed(text: str, options: FileOptions) -> str:
+    """The text with its century, or as a date for a day number, if the options say how."""
+    if options.last_year is not None and (match := _SHORT_YEAR.fullmatch(_bare(text))):
+        return f"{match[1]}{options.last_year - (options.last_year - int(match[2])) % 100}"
+    if options.date_system is not None and (match := _DAY_NUMBER.fullmatch(text.strip())):
+        return str(_DAY_ZERO[options.date_system] + datetime.timedelta(int(match[1])))
+    return text
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
@@ -44,7 +61,7 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
 @functools.lru_cache(maxsize=2**17)
 def readings(text: str) -> Readings:
     """The date that the text stands for with the day first, and with the month first."""
-    text = _TIME.sub("", text.strip().lower()).strip()
+    text = _bare(text)
     if match := _YEAR_LAST.fullmatch(text):
         first, second, year = match.groups()
         return _date(year, second, first), _date(year, first, second)
@@ -76,18 +93,24 @@ def not_a_date(text: str | None, order: str | None) -> str:
             f'"{text}" is not a date in the order {order}, which the file is read in. '
             f"Mend it, or give {option('date_order')}."
         )
-    if re.fullmatch(r"\d{5}(\.\d+)?", text.strip()):
-        return f'"{text}" looks like a spreadsheet\'s day number: format the column as dates'
-    if re.fullmatch(rf"\d\d?{_GAP}\w+{_GAP}\d\d", text.strip()):
-        return f'"{text}" does not give its century: write the year with four digits'
+    if _DAY_NUMBER.fullmatch(text.strip()):
+        return (
+            f'"{text}" looks like a spreadsheet\'s day number. Format the column as dates, or give '
+            f"{option('date_system')} as 1900, which is usual, or 1904."
+        )
+    if _SHORT_YEAR.fullmatch(_bare(text)):
+        return (
+            f'"{text}" does not give its century. If the year comes last, give '
+            f"{option('last_year')} as the latest year that two digits can stand for."
+        )
     return f'"{text}" is not a date from {FIRST_YEAR} to {LAST_YEAR}, such as 1980-04-23'
 
 
-def single_date(value: object, order: str | None) -> datetime.date:
+def single_date(value: object, options: FileOptions) -> datetime.date:
     """The valuation date."""
     if isinstance(value, datetime.date):
         return datetime.date(value.year, value.month, value.day)
-    text = str(value)
+    text, order = completed(str(value), options), options.date_order
     if order is None and (doubt := in_doubt(text)):
         raise InputError(f"the valuation date {doubt}")
     either = readings(text)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +20,20 @@ from thiele.limits import Integers
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
 _LONGEST_QUOTED = 2**17
 _WIDEST = 16_384
+_STRETCH = 2**17
 
 
 def _bytes(block: bytes) -> NDArray[np.uint8]:
     return np.frombuffer(block, np.uint8)
+
+
+def _holds(block: bytes, *signs: bytes) -> list[bool]:
+    """Whether each sign occurs. A stretch at a time stays in the cache for them all."""
+    found = [False] * len(signs)
+    for start in range(0, len(block), _STRETCH):
+        for k, sign in enumerate(signs):
+            found[k] = found[k] or block.find(sign, start, start + _STRETCH) >= 0
+    return found
 
 
 def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
@@ -42,16 +51,6 @@ def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, flo
                 block, carried = block[:cut], block[cut:]
         if block:
             yield block if block.endswith(b"\n") else block + b"\n", progress
-
-
-def blocks_ahead(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
-    """`record_blocks`, with each block read and decoded while the one before is in use."""
-    blocks = record_blocks(path, encoding)
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, blocks, None)
-        while (block := coming.result()) is not None:
-            coming = reader.submit(next, blocks, None)
-            yield block
 
 
 def _requoted(block: bytes, delimiter: str) -> bytes:
@@ -123,12 +122,18 @@ def split_clean(
 ) -> Cells | None:
     """The records with their numbers read, if the block needs no more care than that."""
     schema = {f"c{k}": pl.Float64() if k in floats else pl.String() for k in range(width)}
+    quotes, spaces = _holds(block, b'"', b" ")
     try:
-        frame = pl.read_csv(block, has_header=False, separator=delimiter, schema=schema)
+        frame = pl.read_csv(
+            block,
+            has_header=False,
+            separator=delimiter,
+            schema=schema,
+            quote_char='"' if quotes else None,
+        )
     except pl.exceptions.PolarsError:
         return None
-    spaces = b" " in block
-    if b'"' in block:
+    if quotes:
         # A record of several lines may come of a stray quote, and Polars takes quotes that
         # follow a space for text.
         data = _bytes(block)
@@ -139,23 +144,31 @@ def split_clean(
     # Polars refuses a long row, but pads a short one with nulls and may skip a blank first one.
     fields = None
     if frame.to_series(width - 1).has_nulls() or block.startswith((b"\n", b"\r")):
-        _, fields = _records(_requoted(block, delimiter) if b'"' in block else block, delimiter)
+        _, fields = _records(_requoted(block, delimiter) if quotes else block, delimiter)
         if len(fields) != frame.height:
             return None
     rows = first_row + np.arange(frame.height)
     return Cells(source, frame, rows, fields=fields, plain=True, spaces=spaces)
 
 
+def _cut(block: bytes, delimiter: str, count: int) -> tuple[bytes, bytes]:
+    """The first records, and the rest."""
+    end = 0
+    for _ in range(count):
+        end = block.find(b"\n", end) + 1 or len(block)
+    if b'"' in block[:end]:
+        block = _requoted(block, delimiter)
+        end = _records(block, delimiter)[0][:count][-1]
+    return block[:end], block[end:]
+
+
 def drop_records(block: bytes, delimiter: str, count: int) -> bytes:
-    block = _requoted(block, delimiter)
-    return block[_records(block, delimiter)[0][count - 1] :]
+    return _cut(block, delimiter, count)[1]
 
 
 def first_rows(block: bytes, delimiter: str, source: str) -> Cells:
     """The rows among which the header is looked for, and some after them."""
-    block = _requoted(block, delimiter)
-    ends, _ = _records(block, delimiter)
-    return split(block[: ends[: 2 * HEADER_ROWS][-1]], delimiter, source)
+    return split(_cut(block, delimiter, 2 * HEADER_ROWS)[0], delimiter, source)
 
 
 def find_delimiter(block: bytes, wanted: frozenset[str], options: FileOptions, source: str) -> str:
@@ -173,4 +186,5 @@ def find_delimiter(block: bytes, wanted: frozenset[str], options: FileOptions, s
         return max(header_score(line, wanted) for line in lines)
 
     choices = ";\t|," if options.decimal == "," else ",;\t|"
-    return max([choices[0], *(sign for sign in choices[1:] if sign.encode() in start)], key=score)
+    others = [sign for sign in choices[1:] if sign.encode() in start]
+    return max([choices[0], *others], key=score) if others else choices[0]

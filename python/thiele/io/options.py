@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from thiele import limits
 from thiele.errors import InputError, check_choice
 
 
@@ -16,7 +17,9 @@ class FileOptions:
 
     `decimal` is "." or ",". `date_order` settles dates such as 03/04/1980. `date` is the
     valuation date. `columns` maps a name that is needed to the file's header for it, or to ""
-    if the file has no such column. `sheet` names a sheet of a workbook.
+    if the file has no such column. `sheet` names a sheet of a workbook. `last_year` is the
+    latest year that two digits can stand for. `date_system` is 1900 or 1904, for dates that are
+    a spreadsheet's day numbers.
     """
 
     encoding: str | None = None
@@ -26,6 +29,8 @@ class FileOptions:
     date: str | datetime.date | None = None
     columns: Mapping[str, str] = field(default_factory=dict, hash=False)
     sheet: str | None = None
+    last_year: int | None = None
+    date_system: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("encoding", "delimiter", "sheet"):
@@ -51,6 +56,13 @@ class FileOptions:
             raise InputError(f'{option("decimal")} must be "." or ",", not {self.decimal!r}')
         if self.date_order is not None:
             check_choice("date order", self.date_order, ("dmy", "mdy"))
+        if self.last_year is not None:
+            year = limits.whole(self.last_year, option("last_year"), 1900, 2400)
+            object.__setattr__(self, "last_year", year)
+        if self.date_system not in (None, 1900, 1904):
+            raise InputError(
+                f"{option('date_system')} must be 1900 or 1904, not {self.date_system!r}"
+            )
         columns = {} if self.columns is None else self.columns
         if not isinstance(columns, Mapping) or not all(
             isinstance(text, str) for pair in columns.items() for text in pair
@@ -60,7 +72,7 @@ class FileOptions:
         if self.date is not None:
             from thiele.io.dates import single_date
 
-            object.__setattr__(self, "date", single_date(self.date, self.date_order))
+            object.__setattr__(self, "date", single_date(self.date, self))
 
 
 def option(name: str) -> str:

@@ -133,7 +133,7 @@ def _text(path: Path, cleaner: Cleaner) -> _Stream:
 
     def blocks() -> Iterator[tuple[Cells, float, float]]:
         row, before = index + 2, 0.0
-        for count, (block, after) in enumerate(delimited.blocks_ahead(path, options.encoding)):
+        for count, (block, after) in enumerate(delimited.record_blocks(path, options.encoding)):
             if count == 0:
                 block = delimited.drop_records(block, delimiter, index + 1)
             cells = None

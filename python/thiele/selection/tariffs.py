@@ -173,7 +173,7 @@ def tariff(
         *book.lives.chain.leaving.values(),
         *([entry] if isinstance(entry, Formula) else []),
     ]
-    edges = book.first + integrals.breaks(formulas, start, last - book.first)
+    edges = book.first + integrals.Breaks(formulas).of(start, last - book.first)
     if not isinstance(entry, Formula | float | int):
         edges = np.append(edges, limits.array(list(entry), "the entry ages", 1))
     edges = np.unique(np.round(np.append(edges, edges + min(book.longest, last)), 8))

@@ -16,6 +16,7 @@ from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.model import Basis, Model
 from thiele.solidarity.average_premiums import average_natural
+from thiele.solidarity.fitted import FittedProduct
 from thiele.solidarity.periods import Periods
 from thiele.solidarity.population import Population
 from thiele.solidarity.posterior import History, Posterior
@@ -56,13 +57,12 @@ class Solidarity(Viewable):
 
     def __init__(self, population: Population) -> None:
         self._population, self._effort = population, population.effort
-        plan = self._plan = self._mixed = population.plan
+        plan = self._plan = population.plan
         if plan.natural:
             pattern, self.premium = average_natural(population, plan.natural.frequency)
-            contract = plan.contract
-            bare = Contract(contract.term, contract.benefits, None, contract.expenses)
-            self._plan = Product(bare, plan.basis, pattern)
-            self._mixed = Product(contract, plan.basis, pattern)
+            own = plan.contract
+            bare = plan.kept("bare", lambda: Contract(own.term, own.benefits, None, own.expenses))
+            self._plan = FittedProduct(plan, bare, pattern)
         nodes = population.average(self._equation, 1e-13)
         cost, income, solvable = nodes.means
         self._scale = float(np.abs(nodes.values[0]) @ nodes.weights)
@@ -72,7 +72,18 @@ class Solidarity(Viewable):
             raise InputError(pricing.UNSOLVABLE)
         else:
             self.premium = self._level = float(cost / income)
-        self.subsidizing = self._mean(lambda lives: self._transfers(lives) ** 2)[0]
+        settled = population.lives(nodes.hidden)
+
+        def squared(lives: Book) -> Floats:
+            return self._transfers(lives, nodes.values if lives is settled else None) ** 2
+
+        self.subsidizing = self._mean(squared)[0]
+
+    @cached_property
+    def _mixed(self) -> Product:
+        """The product with the average premiums, and any natural ones beside them."""
+        plan = self._population.plan
+        return FittedProduct(plan, plan.contract, self._plan.added) if plan.natural else plan
 
     def _equation(self, lives: Book) -> Floats:
         if self._plan is not self._population.plan and self._plan.schedule.for_life:
@@ -84,8 +95,8 @@ class Solidarity(Viewable):
         means: list[float] = self._population.average(integrands, floor).means.tolist()
         return means
 
-    def _transfers(self, lives: Book) -> Floats:
-        cost, income, _ = self._equation(lives)
+    def _transfers(self, lives: Book, known: Floats | None = None) -> Floats:
+        cost, income, _ = self._equation(lives) if known is None else known
         transfers: Floats = self._level * income - cost
         return transfers
 

@@ -36,7 +36,7 @@ def experience_rating(
     claims = limits.array(history, "the history of claims").ravel()
 
     def weighted(hidden: Hidden, years: int, centre: float) -> Floats:
-        law = claim(hidden["the hidden value"])
+        law = claim(hidden["the hidden value"].copy())
         density = law.logpmf if hasattr(law.dist, "pmf") else law.logpdf
         with np.errstate(all="ignore"):
             mean, variance = np.broadcast_arrays(law.mean(), law.var())

@@ -6,44 +6,55 @@ excess of a life's own rate over the marginal rate, while it is in the rate's st
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thiele._engine.program import Program
+from thiele._engine.linear import Linear
 from thiele.book import Book
 from thiele.formulas.functions import total
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Basis
+from thiele.model import Model
+from thiele.solidarity.fitted import Fitted
 from thiele.solidarity.population import Population
 from thiele.valuation import equations
-from thiele.valuation.chain import closure
+from thiele.valuation.chain import Chain, closure
 from thiele.valuation.product import Product
 
 if TYPE_CHECKING:
     import polars as pl
 
 
+def _exposed(chain: Chain) -> list[str]:
+    return [state for state in chain.states if chain.exits[state]]
+
+
+def _effects(marginal: Product, first: str, model: Model) -> Linear:
+    """Observes each state's running effect for a life on `model`, and then its chance."""
+    net = marginal.net(first, reserves=True)
+    chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
+    linear = equations.frame(marginal.schedule, chain, [])
+    linear.prelude = net.prelude
+    p, at_risk, states = chain.probabilities(linear), net.at_risk(), _exposed(chain)
+    effects = [linear.sum(1e3 * net.size) for _ in states]
+    for state, effect in zip(states, effects, strict=True):
+        excess = (
+            at_risk[state, target] * (rate - net.chain.exits[state][target])
+            for target, rate in chain.exits[state].items()
+        )
+        linear.flow(effect, p[state], total(excess))
+    linear.observed = [*effects, *(p[state] for state in states)]
+    return linear
+
+
 class Periods:
     def __init__(self, population: Population, plan: Product, level: float, scale: float) -> None:
         """`plan` charges the average premium at `level`. Transfers are of the order of `scale`."""
         self._population, self._level, self._floor = population, level, (1e-11 * scale) ** 2
-        basis, first = plan.basis, population.first
-        marginal = Product(plan.contract, Basis(population.marginal, basis.interest), plan.added)
-        net, chain = marginal.net(first, reserves=True), plan.chain(first)
-        linear = equations.frame(plan.schedule, chain, [])
-        linear.prelude = net.prelude
-        p, at_risk = chain.probabilities(linear), net.at_risk()
-        self.states = [state for state in chain.states if chain.exits[state]]
-        effects = [linear.sum(1e3 * net.size) for _ in self.states]
-        for state, effect in zip(self.states, effects, strict=True):
-            excess = (
-                at_risk[state, target] * (rate - net.chain.exits[state][target])
-                for target, rate in chain.exits[state].items()
-            )
-            linear.flow(effect, p[state], total(excess))
-        linear.observed = [*effects, *(p[state] for state in self.states)]
-        self._program = Program(linear)
+        model, chain = plan.basis.model, plan.chain(population.first)
+        marginal = Fitted(population.plan, plan.contract, plan.added, population.marginal_rates)
+        self._program = marginal.program(_effects, population.first, model)
+        self.states = _exposed(chain)
         back = [(target, origin) for origin, target, _ in chain.moves()]
         self._leads_to = np.array(
             [[a in closure([b], back) for b in self.states] for a in self.states]
@@ -81,8 +92,8 @@ class Periods:
 
         floor = np.repeat([self._floor, 1e7 * self._floor, 1e-13], years * width)
         at_issue, given, present = self._population.average(measures, floor).means.reshape(3, -1)
-        columns: dict[str, object] = {"year": np.repeat(np.arange(years), width)}
+        columns: dict[str, Any] = {"year": np.repeat(np.arange(years), width)}
         if by_state:
-            columns["state"] = self.states * years
+            columns["state"] = np.tile(self.states, years)
         columns |= {"at_issue": at_issue, "at_year_start": given / np.maximum(present, 1e-300)}
-        return pl.DataFrame(columns).filter(present > 1e-8)
+        return pl.DataFrame({name: column[present > 1e-8] for name, column in columns.items()})

@@ -12,9 +12,10 @@ from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
+from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import time
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Model
+from thiele.model import Model, Transition
 from thiele.valuation import integrals
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.policy import Policy, read_policy
@@ -39,9 +40,14 @@ class Population:
             )
         self.book = book if "state" in policy else book.at_issue()
         self.first = self.book.label("state")
+        self._last: tuple[Hidden, Book] | None = None
 
     def lives(self, hidden: Hidden) -> Book:
-        return revealed(self.book, self.plan.needs, hidden)
+        """Averages mostly share their nodes, and then get the very same book."""
+        last = self._last
+        if last is None or last[0] is not hidden:
+            last = self._last = hidden, revealed(self.book, self.plan.needs, hidden)
+        return last[1]
 
     def average(self, integrands: Callable[[Book], Any], floor: Any = 0.0) -> Nodes:
         with blaming_prior():
@@ -50,6 +56,8 @@ class Population:
     @cached_property
     def end(self) -> float:
         """The term, or when the last of the lives no longer matter."""
+        if not self.plan.schedule.for_life:
+            return float(self.plan.ends(self.book, self.effort)[0])
         nodes = self.prior.integrate(lambda hidden: np.zeros(size_of(hidden)), 1.0)
         lives = self.lives(nodes.hidden).take(np.flatnonzero(nodes.weights > 1e-15))
         with blaming_prior():
@@ -58,6 +66,11 @@ class Population:
     @cached_property
     def marginal(self) -> Model:
         """Each rate averaged over those who are in its state at the time: (2.48)."""
+        return Model({**self.plan.basis.model.transitions, **self.marginal_rates})
+
+    @cached_property
+    def marginal_rates(self) -> dict[Transition, Formula]:
+        """Those that differ from the model's own."""
         self.plan.refuse_duration("the marginal model")
         model, reached = self.plan.basis.model, self.plan.chain(self.first, whole=True).states
         keys = [
@@ -89,7 +102,8 @@ class Population:
             mean = ((p * rates) @ nodes.weights + 1e-40 * rates[:, :, typical]) / (mass + 1e-40)
             return mean, 1e-13 * mean / (mass + 1e-40)
 
-        edges = integrals.breaks(list(model.transitions.values()), lives, self.end)
+        breaks = self.plan.kept("breaks", lambda: integrals.Breaks(model.transitions.values()))
+        edges = breaks.of(lives, self.end)
         # A few pieces from the outset save rounds of halving.
         extra = np.linspace(0, self.end, 5)
         apart = np.abs(extra[:, None] - edges).min(axis=1) > 1e3 * SAME_DATE
@@ -97,7 +111,5 @@ class Population:
         marginal = (
             approximate(sample, time, edges, self.rtol / 10, "the marginal rate") if keys else []
         )
-        rates: dict[tuple[str, str], Any] = {
-            key: rate if key[0] in reached else 0.0 for key, rate in model.transitions.items()
-        }
-        return Model(rates | dict(zip(keys, marginal, strict=True)))
+        unreached = {key: ZERO for key in model.transitions if key[0] not in reached}
+        return unreached | dict(zip(keys, marginal, strict=True))

@@ -106,7 +106,7 @@ class Posterior(Viewable):
 
         def value(lives: Book, _: str) -> Any:
             columns = lives.column_vectors()
-            return function(**{name: columns[name].ravel() for name in names})
+            return function(**{name: columns[name].flatten() for name in names})
 
         return self._average(value)
 

@@ -35,7 +35,7 @@ class Chunk:
     faults: list[Fault]
     progress: float
 
-    def ids(self) -> pl.Series:
+    def ids(self, threads: int = 1) -> pl.Series:
         """The `id` column, or else the row numbers, as text."""
         import polars as pl
 
@@ -44,7 +44,7 @@ class Chunk:
         rows = self.book.origin.rows if self.book.origin else None
         assert rows is not None
         kept = rows if self.book.positions is None else rows[self.book.positions]
-        return pl.Series("id", Numerals(kept))
+        return pl.Series("id", Numerals(kept, threads))
 
     def attempt(
         self, work: Callable[[Book], Result], rejects: Rejects | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,13 @@ def integrals(
     return Quadrature(values, span, "_start").run(bounded, effort)
 
 
-def breaks(formulas: Sequence[Formula], book: Book, end: float) -> Floats:
-    """The start, each known jump or kink of the formulas, and the end, for the first policy."""
-    first = book.take(np.zeros(1, dtype=np.int64)).having(_horizon=end)
-    return Program(Linear(end=HORIZON, breaks=list(formulas))).breaks(first)
+class Breaks:
+    def __init__(self, formulas: Iterable[Formula]) -> None:
+        self._program = Program(Linear(end=HORIZON, breaks=list(formulas)))
+
+    def of(self, book: Book, end: float) -> Floats:
+        """The start, each known jump or kink of the formulas, and the end, for the first policy."""
+        return self._program.breaks(book.take(np.zeros(1, dtype=np.int64)).having(_horizon=end))
 
 
 def integral(

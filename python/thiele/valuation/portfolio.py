@@ -68,7 +68,7 @@ def value_chunks(
 
     for chunk in chunks:
         good, columns = chunk.attempt(work, rejects)
-        yield good, pl.DataFrame({"id": good.ids(), **columns})
+        yield good, pl.DataFrame({"id": good.ids(effort.workers(good.book.size)), **columns})
 
 
 def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from thiele.valuation.product import Product
 
 Hidden = dict[str, Any]
 """An array of values for each hidden column."""
+Rule = tuple[Hidden, Floats, Floats]
+"""Nodes, with their Kronrod weights and their Gauss weights."""
 
 _FIRST_EDGES = np.array([-3.2, -1.6, -0.8, 0.0, 0.8, 1.6, 3.2])
 _FURTHEST = 4.8
@@ -48,7 +51,7 @@ class _Classes:
     values: Hidden
     weights: Floats
 
-    def rule(self) -> tuple[Hidden, Floats, Floats]:
+    def rule(self) -> Rule:
         return self.values, self.weights, self.weights
 
     def draw(self, random: np.random.Generator, count: int) -> Hidden:
@@ -66,8 +69,16 @@ class _Continuous:
     name: str
     distribution: Any
     edges: Floats
+    rules: dict[bytes, Rule] = field(default_factory=dict)
+    """By their edges. SciPy's quantiles are slow, and every average starts from the same."""
 
-    def rule(self) -> tuple[Hidden, Floats, Floats]:
+    def rule(self) -> Rule:
+        key = self.edges.tobytes()
+        if key not in self.rules:
+            self.rules[key] = self._new_rule()
+        return self.rules[key]
+
+    def _new_rule(self) -> Rule:
         z, kronrod, gauss = kronrod_rule()
         half = np.diff(self.edges)[:, None] / 2
         s = (self.edges[:-1, None] + half * (z + 1)).ravel()
@@ -116,12 +127,28 @@ def _classes(names: tuple[str, ...], given: Mapping[Any, Any]) -> _Classes:
     return _Classes(values, weights / weights.sum())
 
 
+def _is_many(distribution: Any) -> bool:
+    """Whether arrays among its parameters make it several distributions."""
+    parameters = *getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()
+    return any(map(np.ndim, parameters)) and bool(np.ndim(distribution.ppf(0.5)))
+
+
+def _joined(rules: Sequence[Rule]) -> tuple[Hidden, Floats]:
+    """Every combination of the rules' nodes, and its weight."""
+    if len(rules) == 1:
+        return rules[0][:2]
+    places = np.indices([len(rule[1]) for rule in rules]).reshape(len(rules), -1)
+    pairs = list(zip(rules, places, strict=True))
+    hidden = {k: v[place] for rule, place in pairs for k, v in rule[0].items()}
+    return hidden, np.prod([rule[1][place] for rule, place in pairs], axis=0)
+
+
 def _axis(key: Any, given: Any) -> _Classes | _Continuous:
     names = key if isinstance(key, tuple) else (key,)
     if isinstance(given, Mapping):
         return _classes(names, given)
     frozen = hasattr(given, "dist") or not getattr(given, "numargs", 1)
-    if len(names) != 1 or not frozen or not hasattr(given, "ppf") or np.ndim(given.ppf(0.5)):
+    if len(names) != 1 or not frozen or not hasattr(given, "ppf") or _is_many(given):
         raise InputError(
             f"the prior of {key} must be a frozen SciPy distribution, such as "
             "scipy.stats.gamma(2, scale=0.5), or a mapping from values to weights"
@@ -186,12 +213,9 @@ class Prior:
         for _ in range(80):
             rules = [axis.rule() for axis in axes]
             shape = tuple(len(rule[1]) for rule in rules)
-            if np.prod(shape) > _MOST_NODES:
+            if math.prod(shape) > _MOST_NODES:
                 break
-            places = np.indices(shape).reshape(len(shape), -1)
-            pairs = list(zip(rules, places, strict=True))
-            hidden = {k: v[place] for rule, place in pairs for k, v in rule[0].items()}
-            weights = np.prod([rule[1][place] for rule, place in pairs], axis=0)
+            hidden, weights = _joined(rules)
             values = np.atleast_2d(integrands(hidden))
             weighted = values * weights
             allowed = (rtol * np.abs(weighted).sum(axis=1) + floor + 1e-300)[:, None]

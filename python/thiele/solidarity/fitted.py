@@ -1,0 +1,102 @@
+"""Products with fitted rates or premiums, compiled once for all that differ only in their tables.
+
+Each policy and prior has marginal rates and average premiums of its own, in formulas of one shape.
+The first of a shape is compiled with stand-ins for its tables, which the others then replace.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from thiele._engine.linear import Linear
+from thiele._engine.program import Program
+from thiele._engine.renewal import RenewalProgram
+from thiele.contract import Contract
+from thiele.formulas.formula import Formula, constant_value, walk
+from thiele.limits import Floats
+from thiele.model import Basis, Model, Transition
+from thiele.valuation.product import Product
+from thiele.valuation.schedule import Stream
+
+_TABLES = ("lookup", "rank")
+
+
+class Fitted:
+    """`contract` on the basis of `owner`, with a premium `pattern` and some `rates` replaced."""
+
+    def __init__(
+        self,
+        owner: Product,
+        contract: Contract,
+        pattern: Sequence[Stream],
+        rates: Mapping[Transition, Formula],
+    ) -> None:
+        self._basis, self._contract, self._pattern, self._rates = (
+            owner.basis,
+            contract,
+            pattern,
+            rates,
+        )
+        roots = [*rates.values(), *(stream.amount for stream in pattern)]
+        parts = list(walk(roots))
+        self._tables: list[Floats] = [part._data for part in parts if part._op in _TABLES]
+
+        def template() -> tuple[Product, list[Floats]]:
+            twins = _with_stand_ins(parts)
+            return self._product(twins), [twins[p]._data for p in parts if p._op in _TABLES]
+
+        ends = tuple(None if s.until is None else constant_value(s.until) for s in pattern)
+        key = contract, tuple(rates), ends, _shape(parts, roots)
+        self._template, self._stand_ins = owner.kept(key, template)
+
+    def _product(self, twins: Mapping[Formula, Formula]) -> Product:
+        rates = {key: twins.get(rate, rate) for key, rate in self._rates.items()}
+        basis = Basis(Model({**self._basis.model.transitions, **rates}), self._basis.interest)
+        pattern = [s.paying(twins.get(s.amount, s.amount)) for s in self._pattern]
+        return Product(self._contract, basis, pattern)
+
+    def program(self, build: Callable[..., Linear], *key: Any) -> Program:
+        """As `Product.program`, for a Markov model."""
+        compiled = self._template.program(build, *key)
+        assert isinstance(compiled, Program)
+        return compiled.with_tables(
+            self._stand_ins, self._tables, lambda: build(self._product({}), *key)
+        )
+
+
+class FittedProduct(Product):
+    """`contract` on the basis of `owner`, with a fitted premium `pattern`."""
+
+    def __init__(self, owner: Product, contract: Contract, pattern: Sequence[Stream]) -> None:
+        super().__init__(contract, owner.basis, pattern)
+        self._fitted = Fitted(owner, contract, pattern, {})
+
+    def program(self, build: Callable[..., Linear], *key: Any) -> Program | RenewalProgram:
+        return self.kept((build, *key), lambda: self._fitted.program(build, *key))
+
+
+def _shape(parts: Sequence[Formula], roots: Sequence[Formula]) -> tuple[Any, ...]:
+    """Everything that the compiler reads but the tables."""
+    numbers = {part: k for k, part in enumerate(parts)}
+    return tuple(numbers[root] for root in roots), *(
+        (
+            part._op,
+            None if part._op in (*_TABLES, "bounded") else part._data,
+            *(numbers[arg] for arg in part._args),
+        )
+        for part in parts
+    )
+
+
+def _with_stand_ins(parts: Sequence[Formula]) -> dict[Formula, Formula]:
+    """The parts with tables that are unlike any other, and from which nothing can be assumed."""
+    twins: dict[Formula, Formula] = {}
+    for k, part in enumerate(parts):
+        data = part._data
+        if part._op in _TABLES:
+            data = np.append(data, np.pi * (1 + k * 1e-9))
+        twins[part] = Formula(part._op, tuple(twins[arg] for arg in part._args), data)
+    return twins
