@@ -71,3 +71,26 @@ def test_a_steep_distortion_of_a_lifetime(aversion):
     assert found.distorted(risk.power(1 / aversion)) == approx(10 * aversion, rel=1e-8)
     with pytest.raises(th.AccuracyError, match="far tail"):
         found.distorted(risk.power(0.01))
+
+
+def test_a_lattice_for_a_growing_annuity_is_right_or_refused():
+    """Both live states have the same force of death, so the single life's formulas hold."""
+    rates = {
+        ("well", "ill"): 0.05,
+        ("ill", "well"): 0.2,
+        ("well", "dead"): 0.1,
+        ("ill", "dead"): 0.1,
+    }
+    basis = th.Basis(th.Model(rates), 0.0)
+
+    def distribution(growth):
+        contract = th.Contract(None, {"annuity": th.While(["well", "ill"], growth**th.time)})
+        return risk.loss_distribution(contract, basis, AT_60)
+
+    found = distribution(1.04)
+    assert found.quantile(0.5) == approx((1.04 ** (10 * np.log(2)) - 1) / np.log(1.04), rel=0.03)
+    assert found.moments()[1] == approx(variance(0.1, 1.04, 0), rel=0.01)
+    with pytest.raises(th.AccuracyError, match="far tail"):
+        found.moments(3)
+    with pytest.raises(th.AccuracyError, match="standard deviation"):
+        distribution(1.051)

@@ -311,3 +311,24 @@ def test_one_hidden_column_is_a_portfolio_of_its_classes():
 def test_bad_priors(prior, message):
     with pytest.raises(th.InputError, match=message):
         solidarity.analyse(LEVEL, FRAIL, AT_30, prior)
+
+
+@pytest.mark.parametrize("premiums", [LEVEL.premiums, th.Natural(), th.Natural(None)])
+def test_a_product_used_before_gives_what_a_new_one_does(premiums):
+    """The first analysis has a flat marginal rate, whose tables are mostly alike."""
+
+    def product():
+        force = col("frailty") * (0.01 + col("ageing") * BASELINE)
+        return th.Contract(col("term"), {"death": th.On("dead", 1000)}, premiums), life(force, 0.04)
+
+    used = product()
+    for ageing, term, prior in [
+        (0, 10, {"frailty": {1: 1.0}}),
+        (1, 10, GAMMA),
+        (3, 24.5, {"frailty": stats.lognorm(0.5)}),
+    ]:
+        policy = {"issue_age": 50, "ageing": ageing, "term": term}
+        again, fresh = (solidarity.analyse(*each, policy, prior) for each in (used, product()))
+        assert again.by_year().to_numpy() == approx(fresh.by_year().to_numpy(), rel=1e-7, abs=1e-12)
+        assert again.variance == approx(fresh.variance, rel=1e-7)
+        assert again.over(0, term) == approx(again.subsidizing, rel=1e-6, abs=1e-12)

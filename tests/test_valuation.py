@@ -401,3 +401,9 @@ def test_integrals_of_formulas():
         -np.log(0.9**0.5 * 0.8 * 0.5**0.5)
     )
     assert th.integral(th.time**-0.5, {"issue_age": 0}, 0, 4) == approx(4, rel=1e-8)
+
+
+def test_the_premium_split_for_life_ends_with_the_table():
+    basis = life(th.Table.from_q([0.1, 0.3, 0.5, 1], first_age=90), 0.03)
+    split = th.value(th.products.whole_life(frequency=1), basis, {"issue_age": 90}).premium_split()
+    assert split["end"].to_list() == [1, 2, 3, 4]

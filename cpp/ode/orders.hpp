@@ -35,7 +35,8 @@ class Orders {
                            capacity};
     }
     const double rtol = std::min(lanes.settings.rtol, 1e-5);
-    first_step_ = 2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
+    first_step_ =
+        2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
   }
 
   const Order& highest() const { return orders_[count_ - 1]; }

@@ -167,7 +167,8 @@ class Stages {
         }
         THIELE_NODES(p) {
           Native sum = c[p] * powers[p * S + p];
-          THIELE_NODES(k) if (k > p && (k - p) % 2 == 0) sum = fma(c[k], splat(powers[p * S + k]), sum);
+          THIELE_NODES(k)
+          if (k > p && (k - p) % 2 == 0) sum = fma(c[k], splat(powers[p * S + k]), sum);
           out[p].v[u] = sum;
         }
       }

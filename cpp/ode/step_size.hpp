@@ -28,7 +28,7 @@ class StepSize {
 
   Pack h;
   Mask to_the_end;  // of the piece
-  Mask difficult;  // a rule of fewer nodes than the system's has failed
+  Mask difficult;   // a rule of fewer nodes than the system's has failed
   Rates known;      // from the last valid attempt
 
   void begin(double first_step) {

@@ -81,7 +81,7 @@ struct System {
   int offset = kNone;         // added to the points of observation
   std::vector<int> observed;  // variables
   std::vector<int> recorded;  // variables whose whole path is kept
-  bool integrated = false;  // that path is read only in integrals over the whole sweep
+  bool integrated = false;    // that path is read only in integrals over the whole sweep
   // Swept first, on the same columns, for the `recorded` operation to read.
   std::shared_ptr<const System> prelude;
 

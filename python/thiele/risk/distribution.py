@@ -55,7 +55,10 @@ def loss_distribution(
         return found
     deviation = float(np.sqrt(variances(plan, book, effort)[0]))
     fine, coarse = (lattice.on_lattice(course, n, deviation) for n in (cells, cells // 3))
-    return LossDistribution(*fine, None, effort.rtol, lattice.distance(fine, coarse))
+    lattice.check(fine, deviation, cells)
+    found = LossDistribution(*fine, None, effort.rtol, lattice.distance(fine, coarse))
+    found._loses_tail = plan.schedule.for_life
+    return found
 
 
 class LossDistribution(Viewable):
@@ -66,6 +69,8 @@ class LossDistribution(Viewable):
     """
 
     _deeper: Callable[[], LossDistribution] | None = None
+    _loses_tail = False
+    """Whether it is a lattice for life, which leaves out the rarest outcomes."""
 
     def __init__(
         self, values: Floats, chances: Floats, arcs: Arcs | None, rtol: float, error: float | None
@@ -153,6 +158,10 @@ class LossDistribution(Viewable):
             if deeper._is_cut_short(order):
                 raise AccuracyError(f"the moment of order {order} {_FAR_TAIL}")
             return deeper._central(order)
+        if self._loses_tail:
+            shares = self._chances * np.abs(self._values - self.mean) ** order
+            if shares[self._chances < 1e-14].sum() > 0.01 * (shares.sum() + self.error**order):
+                raise AccuracyError(f"the moment of order {order} {_FAR_TAIL}")
         return self._expect(lambda loss: (loss - self.mean) ** order)
 
     def _is_cut_short(self, order: int) -> bool:

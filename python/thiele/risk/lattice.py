@@ -23,11 +23,13 @@ class Atoms(NamedTuple):
     chances: Floats
 
 
-def _merged(parts: list[Atoms], width: float) -> Atoms:
+def _merged(parts: list[Atoms], scale: float, count: int) -> Atoms:
+    """Atoms in bins of `scale / count` near their mean, which widen in proportion far from it."""
     values, chances = (np.concatenate(column) for column in zip(*parts, strict=True))
-    if not values.size:
-        return Atoms(values, chances)
-    bins = ((values - values.min()) / width).astype(np.intp)
+    if not chances.any():
+        return Atoms(values[:0], chances[:0])
+    places = np.arcsinh((values - values @ chances / chances.sum()) / scale)
+    bins = ((places - places.min()) * count).astype(np.intp)
     mass, moment = np.bincount(bins, chances), np.bincount(bins, chances * values)
     kept = mass > 1e-18
     return Atoms(moment[kept] / mass[kept], mass[kept].astype(np.float64))
@@ -62,7 +64,7 @@ def _cells(course: Course, resolution: int) -> tuple[dict[tuple[int, int], Float
 def on_lattice(course: Course, resolution: int, deviation: float) -> Atoms:
     hazards, changes = _cells(course, resolution)
     largest = max(float(np.abs(change).max()) for change in changes.values())
-    width = max(largest, 8 * deviation, 1e-300) / (2 * resolution)
+    scale, count = max(8 * deviation, 1e-12 * largest, 1e-300), 2 * resolution
     leaving = {
         state: sum((hazards[state, way] for way in range(len(exits))), np.zeros(1))
         for state, exits in enumerate(course.exits)
@@ -91,13 +93,27 @@ def on_lattice(course: Course, resolution: int, deviation: float) -> Atoms:
                     arrived.append((target, atoms))
             finished += [atoms for target, atoms in arrived if target not in leaving]
             targets = dict.fromkeys(target for target, _ in arrived if target in leaving)
-            moving = [(t, _merged([a for to, a in arrived if to == t], width)) for t in targets]
-        present = {key: _merged(parts, width) for key, parts in stayed.items()}
+            moving = [
+                (t, _merged([a for to, a in arrived if to == t], scale, count)) for t in targets
+            ]
+        present = {key: _merged(parts, scale, count) for key, parts in stayed.items()}
         if len(finished) > 32:
-            finished = [_merged(finished, width / 4)]
+            finished = [_merged(finished, scale, 4 * count)]
     never = present.pop(-1)
-    rest = _merged([*finished, *present.values()], width / 4)
+    rest = _merged([*finished, *present.values()], scale, 4 * count)
     return Atoms(*(np.concatenate(pair) for pair in zip(never, rest, strict=True)))
+
+
+def check(atoms: Atoms, deviation: float, resolution: int) -> None:
+    """Refuses atoms that miss the loss's exact standard deviation by more than their bins can."""
+    size = np.abs(atoms.values) @ atoms.chances
+    found = np.sqrt((atoms.values - atoms.values @ atoms.chances) ** 2 @ atoms.chances)
+    if not abs(found - deviation) <= 16 * (deviation + 0.01 * size) / resolution:
+        raise AccuracyError(
+            f"the loss distribution on a lattice has a standard deviation of {found:.6g}, where "
+            f"the true one is {deviation:.6g}. Give a term or a higher resolution, or use "
+            "risk.simulate."
+        )
 
 
 def distance(a: Atoms, b: Atoms) -> float:

@@ -87,7 +87,8 @@ class Periods:
                 p = p @ self._leads_to
             else:
                 effects, p = effects.sum(axis=2, keepdims=True), p.sum(axis=2, keepdims=True)
-            given = effects**2 / np.where(p > 1e-11, p, np.inf)
+            # Chances that are lost in the rounding fade out smoothly, as the quadrature needs.
+            given = effects**2 * p / (p * p + 1e-22)
             return np.stack([effects**2, given, p], axis=1).reshape(lives.size, -1).T
 
         floor = np.repeat([self._floor, 1e7 * self._floor, 1e-13], years * width)

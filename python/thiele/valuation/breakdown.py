@@ -16,6 +16,7 @@ from thiele.interest import discount
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis
 from thiele.valuation import equations, moments, pricing, reserves
+from thiele.valuation.life_table import occupancy
 from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
@@ -95,6 +96,11 @@ def premium_split(plan: Product, here: Book, effort: Effort, frequency: int) -> 
 
     state, bounded = here.label("state"), plan.bounded(here, effort)
     edges = period_edges(plan, bounded, effort, frequency)
+    if plan.fades:
+        # A table that ends in q = 1 leaves nobody for the periods up to the horizon.
+        model = plan.basis.model
+        present = occupancy(model, here, effort, edges)[0, :-1, model.states.index(state)]
+        edges = edges[: np.flatnonzero(present).max(initial=0) + 2]
     program = plan.kept((_staying, state), lambda: Program(_staying(plan, state)))
     running = program.observe(bounded, effort, edges)[0]
     points = reserves.at_times(here, edges, state, edges - here.array("_entry"))
