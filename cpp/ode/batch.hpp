@@ -29,7 +29,10 @@ class Batch final : public Observer {
     results_.resize(packs_ * system_.results.size());
     for (pack_ = 0; pack_ < packs_; ++pack_) {
       load(pack_);
-      sweep_.begin(int(std::min(count - pack_ * kLanes, std::size_t(kLanes))));
+      const int used = int(std::min(count - pack_ * kLanes, std::size_t(kLanes)));
+      for (int lane = 0; lane < used && job_.weights; ++lane)
+        weights_[lane] = (*job_.weights)[row(lane)];
+      sweep_.begin(used);
       sweep_.run(job_.points.empty() ? nullptr : this, job_.points);
       for (std::size_t r = 0; r < system_.results.size(); ++r) {
         results_[r * packs_ + pack_] = sweep_.lanes.machine[system_.results[r]];
@@ -110,18 +113,26 @@ class Batch final : public Observer {
   }
 
   void observe(const Mask& which, const Pack& point, bool) override {
+    if (job_.weights) return add_to_totals(which, point);
     const std::size_t width = system_.observed.size();
     for_lanes(which, [&](int lane) {
-      const std::size_t own = row(lane), at = std::size_t(point[lane]);
-      for (std::size_t k = 0; k < width; ++k) {
-        const double value = sweep_.lanes.y[system_.observed[k]][lane];
-        if (job_.weights) {
-          totals_[at * width + k] += (*job_.weights)[own] * value;
-        } else {
-          job_.observations[(own * job_.points.size() + at) * width + k] = value;
-        }
-      }
+      double* out =
+          job_.observations + (row(lane) * job_.points.size() + std::size_t(point[lane])) * width;
+      for (int variable : system_.observed) *out++ = sweep_.lanes.y[variable][lane];
     });
+  }
+
+  // Most often all the lanes are at one point.
+  void add_to_totals(Mask left, const Pack& point) {
+    while (any(left)) {
+      const double at = point[std::countr_zero(bits(left))];
+      const Mask here = left & equal(point, at);
+      double* total = totals_ + std::size_t(at) * system_.observed.size();
+      for (int variable : system_.observed) {
+        *total++ += sum_of_lanes(select(here, weights_ * sweep_.lanes.y[variable], 0.0));
+      }
+      left = left - here;
+    }
   }
 
   const SweepJob& job_;
@@ -132,6 +143,7 @@ class Batch final : public Observer {
   std::vector<int> bins_;
   std::vector<Pack> columns_, results_;  // each [item][pack]
   std::size_t first_ = 0, packs_ = 0, pack_ = 0;
+  Pack weights_ = 0.0;
   double* totals_ = nullptr;
 };
 

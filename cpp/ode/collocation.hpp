@@ -46,7 +46,7 @@ class Collocation {
 
   // Tries a step in the active lanes, and returns those in which it is good enough. Nothing
   // changes in the lanes until `accept`.
-  Mask attempt(const Mask active) {
+  Mask attempt(Mask active) {
     size_.choose(active, *order_);
     const Series clock = lanes_.machine.clock();
     const Pack now = lanes_.now();
@@ -59,7 +59,13 @@ class Collocation {
     stiff_ = valid & (rates.strain(*order_) * h_ > 1.0);
     if (lanes_.settings.stepper == Stepper::iterated) stiff_ = {};
     if (lanes_.settings.stepper == Stepper::implicit) stiff_ = valid;
-    const Mask jolted = out_of_balance(stiff_), smooth = valid - stiff_;
+    Mask jolted;
+    if (any(stiff_) && lanes_.settings.stepper == Stepper::automatic && !fixed()) {
+      const Mask again = size_.reconsider(stiff_, rates, *order_);
+      active = active - again, valid = valid - again, stiff_ = stiff_ - again;
+      jolted = out_of_balance(stiff_);
+    }
+    const Mask smooth = valid - stiff_;
     if (!any(active - jolted)) {
       size_.learn({active, valid, {}, jolted, kHopeless, 0.0}, rates, *order_);
       return {};
@@ -149,7 +155,7 @@ class Collocation {
   // Of the stiff lanes, those whose piece begins with a transient that the step cannot follow.
   THIELE_INLINE Mask out_of_balance(Mask stiff) const {
     stiff = stiff & equal(lanes_.offset, 0.0);
-    if (!any(stiff) || lanes_.settings.stepper != Stepper::automatic || fixed()) return {};
+    if (!any(stiff)) return {};
     Mask found;
     for (int k = 0; k < system_.dynamic; ++k) {
       const Pack loss = lanes_.loss(k)[0], out = loss * lanes_.y[k];

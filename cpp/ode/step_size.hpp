@@ -43,7 +43,7 @@ class StepSize {
     Pack step = proposal_;
     // A few explicit steps cost less than one implicit step.
     const Pack strain = known.strain(order);
-    held_back_ = (strain * step > 0.8) & (strain * step < 2.5);
+    held_back_ = (strain * step > 0.8) & (strain * step < kFewSteps);
     step = select(held_back_, min(0.9 * rough_inverse(strain), step), step);
     // A fast exponential could die away before the first node, so steps must grow out of it.
     const Pack resolving = 1.0 * order.rule->s * rough_inverse(lanes_.machine[system.pace]);
@@ -55,11 +55,20 @@ class StepSize {
     h = select(active, select(to_the_end, remaining, remaining / parts), 0.0);
   }
 
+  // The first step is chosen before the rates are known. Of the stiff lanes, returns those in which
+  // it would have been held back, and should be chosen again.
+  Mask reconsider(const Mask& stiff, const Rates& rates, const Order& order) {
+    const Mask again = stiff & equal(known.speed, 0.0) & (rates.speed > 0.0) &
+                       (rates.strain(order) * proposal_ < kFewSteps);
+    remember(again, rates);
+    return again;
+  }
+
   void learn(const Verdict& verdict, const Rates& rates, const Order& order) {
     const auto& [active, valid, good, stiff, error, resolved] = verdict;
     const Mask finishing = good & to_the_end;
     if (!any(active - (finishing & lanes_.last))) return;
-    known = {select(valid, rates.speed, known.speed), select(valid, rates.drag, known.drag)};
+    remember(valid, rates);
     propose(verdict, order);
     attempts_ = select(active, attempts_ + select(h < 1e-13 * lanes_.offset, 1e3, 1.0), attempts_);
     attempts_ = select(finishing, 0.0, attempts_);
@@ -69,6 +78,12 @@ class StepSize {
   }
 
  private:
+  static constexpr double kFewSteps = 2.5;
+
+  THIELE_INLINE void remember(const Mask& which, const Rates& rates) {
+    known = {select(which, rates.speed, known.speed), select(which, rates.drag, known.drag)};
+  }
+
   THIELE_INLINE void propose(const Verdict& verdict, const Order& order) {
     const auto& [active, valid, good, stiff, error, resolved] = verdict;
     // The error that a transient causes falls more slowly with the step than the order says.

@@ -116,6 +116,14 @@ THIELE_INLINE bool any(const Mask& m) {
 THIELE_INLINE Mask finite(const Pack& a) { return abs(a) < kInfinity; }
 THIELE_INLINE Mask every_lane() { return Pack(0.0) < 1.0; }
 
+THIELE_INLINE double sum_of_lanes(const Pack& a) {
+  Native sums = a.v[0];
+  THIELE_EACH if (u) sums += a.v[u];
+  double sum = sums[0];
+  for (int lane = 1; lane < kWidth; ++lane) sum += sums[lane];
+  return sum;
+}
+
 THIELE_INLINE Pack lane_numbers() {
   Pack r = 0.0;
   for (int lane = 0; lane < kLanes; ++lane) r[lane] = lane;

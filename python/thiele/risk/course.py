@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from thiele import limits
 from thiele._engine.program import Effort, Program
 from thiele._engine.sampling import Slots, record
 from thiele.book import Book
@@ -33,7 +34,9 @@ def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
 class Course:
     """A place is a segment and a point z of [-1, 1] in it. State 0 is the first."""
 
-    def __init__(self, plan: Product, book: Book, effort: Effort, depth: float = 1e-16) -> None:
+    def __init__(
+        self, plan: Product, book: Book, effort: Effort, depth: float = limits.FADED
+    ) -> None:
         refuse_sudden_premiums(plan, book, effort)
         first = book.label("state")
         program, self._slots = plan.kept((Course, first), lambda: _recorded(plan, first))

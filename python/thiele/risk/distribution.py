@@ -167,7 +167,7 @@ class LossDistribution(Viewable):
     def _is_cut_short(self, order: int) -> bool:
         """Whether lives that outlast the horizon could be seen in this moment."""
         (loss, chance), size = self._survivors, max(abs(self.mean), self._scale)
-        if chance > 1e-16 and abs(loss) < 1e3 * size:
+        if chance > limits.FADED and abs(loss) < 1e3 * size:
             return False  # Discounting has ended the payments, and these lives' loss is final.
         with np.errstate(all="ignore"):
             whole = self._expect(lambda x: np.abs(x - self.mean) ** order)
@@ -176,7 +176,7 @@ class LossDistribution(Viewable):
     def distorted(self, distortion: distortions.Distortion) -> float:
         """The mean after the chance of exceeding each loss has been distorted."""
         g, edges = distortions.checked(distortion), self._edges
-        usual, deep = g(np.array([1e-16, _DEEP])) > 0.01 * self._rtol
+        usual, deep = g(np.array([limits.FADED, _DEEP])) > 0.01 * self._rtol
         if self._deeper and deep:
             raise AccuracyError(f"the distortion {_FAR_TAIL}")
         if self._deeper and usual:

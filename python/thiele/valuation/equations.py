@@ -109,7 +109,7 @@ def fade_out(
     levels: Sequence[Mapping[str, Variable]],
     streams: Iterable[Stream],
     power: int = 1,
-    depth: float = 1e-16,
+    depth: float = limits.FADED,
 ) -> None:
     """Ends the sweep of a contract for life once nothing is left, which must happen."""
     linear.watched, left = lasting.among(*levels), linear.sum()
@@ -117,7 +117,7 @@ def fade_out(
     linear.fade = depth / weight
     if not is_zero(lasting.after):
         linear.fade = select(reached(time - lasting.after, 2 * SAME_DATE), linear.fade, -1.0)
-    if weight is not ONE or depth < 1e-16:
+    if weight is not ONE or depth < limits.FADED:
         # No probability is too small to matter if amounts can grow without bound.
         for variable in linear.watched:
             variable.size = constant(1e-200)

@@ -224,7 +224,7 @@ class Product:
         effort: Effort,
         discounted: bool = True,
         power: int = 1,
-        depth: float = 1e-16,
+        depth: float = limits.FADED,
     ) -> Book:
         """Policies in one state, with a horizon after which nothing worth counting is paid.
 
@@ -279,8 +279,7 @@ def _horizon(plan: Product, first: str, discounted: bool, power: int, depth: flo
     linear = equations.frame(plan.schedule, chain, streams)
     linear.discount = product(constant(power), chain.force) if discounted else ZERO
     p = chain.probabilities(linear)
-    payments = {n: x for group in plan.contract._groups.values() for n, x in group.items()}
-    lifelong = (payments.get(s.name) for s in streams if s.until is None)
+    lifelong = (plan.schedule.payments.get(s.name) for s in streams if s.until is None)
     if chain.aged or any(x and uses(x.amount, "duration") for x in lifelong):
         left = linear.sum()
         equations.allow_for_growth(linear, streams, power)

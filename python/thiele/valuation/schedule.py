@@ -110,6 +110,7 @@ class Schedule:
     def __init__(self, contract: Contract, model: Model) -> None:
         self.model, self.for_life = model, contract.term is None
         payments = {n: p for group in contract._groups.values() for n, p in group.items()}
+        self.payments = payments
         self.term = _last_payment(payments.values()) if contract.term is None else contract.term
         self.end = maximum(minimum(self.term, minimum(HORIZON, STOP)), START)
         self.conditions = [*policy_conditions(), *_term_conditions(contract.term, payments)]
