@@ -23,7 +23,7 @@ class Collocation {
         stages_(lanes),
         iterated_(lanes, stages_),
         implicit_(lanes, stages_),
-        tolerance_(std::min(lanes.settings.rtol, 1e-5) * (system_.rough ? 0.02 : 0.5)),
+        tolerance_(std::min(lanes.settings.rtol, kLoosest) * (system_.rough ? 0.02 : 0.5)),
         orders_(lanes, keep, tolerance_),
         order_(&orders_.highest()),
         size_(lanes),
@@ -260,7 +260,8 @@ class Collocation {
     Pack* passing = next_ + system_.variables();
     for (std::size_t k = 0; k < system_.samples.size(); ++k) {
       const Sample& sample = system_.samples[k];
-      const Points points = points_before(lanes_, sample.grid, lanes_.sample_passed(k), h_);
+      const Points points =
+          points_before(lanes_, sample.grid, lanes_.sample_passed(k), h_, h_ > kGentleStep);
       *passing++ = points.count;
       const Mask due = active & (points.count > 0.0);
       if (!any(due)) continue;

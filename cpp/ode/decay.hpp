@@ -32,7 +32,7 @@ class Decay {
     for (std::size_t k = 0; k < system_.samples.size(); ++k) {
       const Sample& sample = system_.samples[k];
       Pack& passed = lanes_.sample_passed(k);
-      const Points points = points_before(lanes_, sample.grid, passed, h_);
+      const Points points = points_before(lanes_, sample.grid, passed, h_, {});
       const Mask due = active & (points.count > 0.0);
       Pack gain =
           lanes_.strength(sample.terms) * y * geometric(active, sample.grid.spacing, points.count);

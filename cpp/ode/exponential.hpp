@@ -101,7 +101,7 @@ class Exponential {
         combined[power] = sum;
       }
       Pack& passed = lanes_.sample_passed(k);
-      const Points points = points_before(lanes_, sample.grid, passed, h);
+      const Points points = points_before(lanes_, sample.grid, passed, h, h > kGentleStep);
       const Pack gain = polynomial.sum(active, points.first, points.count, sample.grid.spacing);
       lanes_.y[sample.target] = lanes_.y[sample.target] + gain;
       passed = select(active, passed + points.count, passed);

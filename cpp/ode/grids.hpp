@@ -10,17 +10,22 @@ struct Points {
   Pack first, count;
 };
 
+// A polynomial on a step this long still holds at the same point as either end.
+inline constexpr double kGentleStep = 1e-3;
+
 THIELE_INLINE Pack next_point(const Lanes& lanes, const Grid& grid, const Pack& passed) {
   return fma(passed, grid.spacing, lanes.machine[grid.origin]);
 }
 
-// The points from the start of the step up to, but not including, its end.
+// The points from the start of the step up to, but not including, its end. One within the same
+// point of the start is moved there, with all that follow, unless the step is `gentle` enough to
+// reach past its ends.
 THIELE_INLINE Points points_before(const Lanes& lanes, const Grid& grid, const Pack& passed,
-                                   const Pack& h) {
+                                   const Pack& h, const Mask& gentle) {
   const Pack first = next_point(lanes, grid, passed) - lanes.now();
   const Pack reach = min(max(h - kSamePoint, kSamePoint), lanes.remaining() - kSamePoint);
   const Pack count = ceil((reach - first) * (1 / grid.spacing));
-  return {select(first > kSamePoint, first, 0.0),
+  return {select(gentle | (first > kSamePoint), first, 0.0),
           max(min(count, lanes.machine[grid.count] - passed), 0.0)};
 }
 

@@ -19,7 +19,7 @@ class Iterated {
         system_(lanes.system),
         stages_(stages),
         equations_(new Equation[std::size_t(system_.dynamic)]),
-        tolerance_(std::min(0.03 * lanes.settings.rtol, 2e-7)) {
+        tolerance_(0.03 * std::min(lanes.settings.rtol, 1e-6)) {
     for (int k = 0; k < system_.dynamic; ++k) {
       Equation& equation = equations_[k];
       equation.y = stages[k];
@@ -53,7 +53,8 @@ class Iterated {
   struct Equation {
     Nodes kept, raised;  // e^-L and e^L
     Nodes integrand;
-    Native inverse_change[kGroup];  // in the last pass
+    // Of its last change: the reciprocal, and the ratios to what is allowed and to the one before.
+    Native inverse_change[kGroup], excess[kGroup], rate[kGroup];
     Tail tail;
     Pack* y;
     Inputs inflows;
@@ -116,35 +117,45 @@ class Iterated {
     THIELE_NODES(i) THIELE_GROUP equation.raised[i][g] = inverse(equation.kept[i][g]);
   }
 
-  // A lane has settled when each variable in turn is not expected to change again.
   template <int S>
   void settle(const Block& block, int u, const Native* h, NativeMask* live) const {
-    const Native count = splat(double(block.variables.size()));
-    Native quiet[kGroup] = {};
+    const int last = block.variables.back();
     for (int round = 0; round < kMostPasses; ++round) {
       const Native tolerance = splat(tolerance_ + 5e-16 * round);
-      for (const int& variable : block.variables) {
+      for (int variable : block.variables) {
         Equation& equation = equations_[variable];
         Native change[kGroup] = {};
-        if (round || &variable != block.variables.data() || is_fed(block, variable)) {
+        if (round || variable != block.variables[0] || is_fed(block, variable)) {
           pass<S>(equation, u, h, live, change);
         }
         THIELE_GROUP {
-          // The next change is at most this one times the rate of convergence, which falls.
-          Native next = change[g];
-          if (round) next *= min(2.0 * change[g] * equation.inverse_change[g], splat(1));
-          equation.inverse_change[g] = rough_inverse(change[g]);
           const Pack* const y = equation.y;
           const Native scale = fma(abs(y[0].v[u + g]), splat(0.002), abs(y[S].v[u + g]));
-          const Native allowed =
-              fma(scale, tolerance, lanes_.size[variable].v[u + g] * kNegligible);
-          quiet[g] = select(less(allowed, next), Native{}, quiet[g] + 1.0);
-          // The first round is never the last, since it may have left out a pass.
-          if (round) live[g] &= less(quiet[g], count);
+          const Native negligible =
+              fma(lanes_.size[variable].v[u + g], splat(kNegligible), splat(1e-300));
+          const Native excess = equation.excess[g] =
+              change[g] * rough_inverse(fma(scale, tolerance, negligible));
+          const Native rate =
+              round ? min(change[g] * equation.inverse_change[g], splat(1)) : splat(1);
+          equation.rate[g] = select(less(splat(0.01), excess), rate, Native{});
+          equation.inverse_change[g] = rough_inverse(change[g]);
         }
+        if (!round || (variable != last && block.variables.size() > 4)) continue;
+        THIELE_GROUP live[g] &= unsettled(block, g);
         if (!some(live)) return;
       }
     }
+  }
+
+  // A change goes on round the cycle, so each variable's next is predicted by the slowest rate of
+  // convergence among them all. That rate falls from round to round.
+  THIELE_INLINE NativeMask unsettled(const Block& block, int g) const {
+    Native excess = {}, rate = {};
+    for (int variable : block.variables) {
+      excess = max(equations_[variable].excess[g], excess);
+      rate = max(equations_[variable].rate[g], rate);
+    }
+    return less(splat(1), excess * min(2.0 * rate, splat(1)));
   }
 
   // Whether anything can flow into the variable before the block's first pass.

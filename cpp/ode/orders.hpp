@@ -11,6 +11,9 @@
 
 namespace thiele::THIELE_TARGET {
 
+// At a looser tolerance the steps are too long for the estimate of their error to hold.
+inline constexpr double kLoosest = 1e-6;
+
 struct Order {
   const Rule* rule;
   double reach, mild;      // for the iteration: the largest rate times step, and the largest L
@@ -34,7 +37,7 @@ class Orders {
       orders_[count_++] = {&radau_rule(s), 0.4 * s, mild, credit, std::pow(credit, 1.0 / (s + 1)),
                            capacity};
     }
-    const double rtol = std::min(lanes.settings.rtol, 1e-5);
+    const double rtol = std::min(lanes.settings.rtol, kLoosest);
     first_step_ =
         2.0 * system.nodes * highest().stretch * std::pow(rtol * 1e8, 1.0 / (system.nodes + 1));
   }

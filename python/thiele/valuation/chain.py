@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from thiele._engine.linear import START, Linear, Subject, Variable
 from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses
-from thiele.formulas.functions import absolute, col, exp, product, time, total
+from thiele.formulas.functions import absolute, col, exp, maximum, minimum, product, time, total
 from thiele.interest import Curve, accumulated, force_of
 from thiele.model import Model, arrow
 from thiele.valuation.schedule import Stream, period_end
@@ -85,6 +85,10 @@ class Chain:
         self, linear: Linear, decay: Formula = ZERO, size: Formula = ONE, start: bool = True
     ) -> dict[str, Variable]:
         """Adds a variable for each state, and the flows between them."""
+        if isinstance(self.interest, float) and self.interest < -0.01:
+            # Discounting then magnifies what was a negligible chance, and twice so in a variance.
+            span = minimum(linear.end - START, 150.0)
+            size = size * maximum(exp(2.0 * self.force * span), 1e-100)
         p = {
             state: linear.variable(
                 ONE if start and state == self.first else ZERO,

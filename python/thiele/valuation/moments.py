@@ -24,6 +24,11 @@ from thiele.valuation.schedule import Stream
 
 Levels = list[dict[str, Variable]]
 
+_USUAL_RATIO = 1000.0
+"""Of the integral of the squared reserve to the variance, up to which the tolerance suffices."""
+_CLOSEST = 1e-11
+"""Closer than this, rounding in fast cycles could refuse what was not even asked for."""
+
 
 def _system(
     plan: Product, net: Net, streams: Sequence[Stream], order: int
@@ -96,7 +101,10 @@ def _central(plan: Product, first: str, order: int) -> Linear:
 
 
 def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
-    """The variance is the result. With `by_state`, each state's share is observed."""
+    """The variance, and the integral of the squared reserve, weighted likewise but for the rates.
+
+    With `by_state`, each state's share of the variance is observed.
+    """
     net = plan.net(first, reserves=True)
     linear = equations.frame(plan.schedule, net.chain, net.streams)
     linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
@@ -110,9 +118,28 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
             rate * equations.raised(at_risk[state, target], 2) for target, rate in exits.items()
         )
         linear.flow(linear.observed[-1], p[state], total(squares))
+    # Only its order of magnitude is needed.
+    squared = linear.sum(constant(1e300))
+    for state in filter(net.chain.exits.get, p):
+        linear.flow(squared, p[state], equations.raised(net.reserves[state], 2))
     equations.allow_for_growth(linear, net.streams, 2)
-    linear.results = [total(share.final for share in linear.observed)]
+    linear.results = [total(share.final for share in linear.observed), squared.final]
     return linear
+
+
+def _variance(plan: Product, book: Book, effort: Effort) -> Floats:
+    """Amounts at risk are differences of reserves, which must be closer where those are small."""
+    variance, squared = plan.run(hattendorff, book, effort, False, power=2)
+    doubtful, ratio, rtol = np.arange(book.size), _USUAL_RATIO, effort.rtol
+    while rtol > _CLOSEST:
+        doubtful = doubtful[squared[doubtful] > ratio * variance[doubtful]]
+        if not doubtful.size:
+            break
+        ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
+        closer = Effort(rtol, effort.threads)
+        variance[doubtful] = plan.run(hattendorff, book.take(doubtful), closer, True, power=2)[0]
+    found: Floats = np.maximum(variance, 0.0)
+    return found
 
 
 def accumulation(plan: Product, first: str) -> Linear:
@@ -128,7 +155,7 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
     orders = range(2, order + 1)
     if plan.has_reserves:
         found = [
-            plan.run(hattendorff, book, effort, False, power=2)
+            _variance(plan, book, effort)[None]
             if k == 2
             else plan.run(_central, book, effort.tighter(0.1), k, power=k)
             for k in orders
