@@ -58,6 +58,7 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
   THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
   THIELE_READ(longest_step), THIELE_READ(pace), THIELE_READ(entire), THIELE_READ(integrated);
+  THIELE_READ(forgiving);
 #undef THIELE_READ
   s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
   s->flows = terms(fields["flows"].cast<Terms>());

@@ -119,6 +119,7 @@ struct Lanes {
   // Where two variables in a cycle are both fast, their slow net loss is the small difference of
   // large numbers. No step size cures that, so it is counted against the tolerance.
   void count_rounding(const Mask& moved, const Pack& h, int node) {
+    if (system.forgiving) return;
     Pack worst = 0.0;
     for (const Block& block : system.blocks) {
       Pack first = 0.0, second = 0.0, own = 0.0;

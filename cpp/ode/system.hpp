@@ -89,6 +89,7 @@ struct System {
   bool entire = false;      // within a piece they are short sums of those, and nothing else
   int nodes = 12;           // of the collocation rule
   bool rough = false;       // a coefficient may kink or jump where the tape cannot say
+  bool forgiving = false;   // rounding in fast cycles is not held against the tolerance
   double longest_step = 0;  // 0 for no limit
 
   // Filled by `prepare`.

@@ -118,6 +118,7 @@ class _Lowered:
             "observed": [places[variable] for variable in linear.observed],
             "recorded": [places[variable] for variable in linear.recorded],
             "integrated": linear.integrated,
+            "forgiving": linear.forgiving,
         }
 
     def columns(self) -> list[Key]:

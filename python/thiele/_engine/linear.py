@@ -145,6 +145,8 @@ class Linear:
     recorded: list[Variable] = field(default_factory=list)
     integrated: bool = False
     """The recorded variables are read only in integrals over the whole sweep."""
+    forgiving: bool = False
+    """Rounding in fast cycles is not held against the tolerance."""
     prelude: Linear | None = None
     nodes: int | None = None
 

@@ -27,7 +27,6 @@ Levels = list[dict[str, Variable]]
 _USUAL_RATIO = 1000.0
 """Of the integral of the squared reserve to the variance, up to which the tolerance suffices."""
 _CLOSEST = 1e-11
-"""Closer than this, rounding in fast cycles could refuse what was not even asked for."""
 
 
 def _system(
@@ -127,6 +126,14 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
     return linear
 
 
+def _closer(plan: Product, first: str) -> Linear:
+    """For a second, tighter run. The first has held the rounding to what was asked for."""
+    linear = hattendorff(plan, first, False)
+    for each in filter(None, (linear, linear.prelude)):
+        each.integrated, each.forgiving = False, True
+    return linear
+
+
 def _variance(plan: Product, book: Book, effort: Effort) -> Floats:
     """Amounts at risk are differences of reserves, which must be closer where those are small."""
     variance, squared = plan.run(hattendorff, book, effort, False, power=2)
@@ -137,7 +144,7 @@ def _variance(plan: Product, book: Book, effort: Effort) -> Floats:
             break
         ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
         closer = Effort(rtol, effort.threads)
-        variance[doubtful] = plan.run(hattendorff, book.take(doubtful), closer, True, power=2)[0]
+        variance[doubtful] = plan.run(_closer, book.take(doubtful), closer, power=2)[0]
     found: Floats = np.maximum(variance, 0.0)
     return found
 
