@@ -1,8 +1,10 @@
 """What is timed: thiele against a rival, or one of its analyses against a plain valuation."""
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from multiprocessing import get_context
 
 import baselines
 import numpy as np
@@ -192,6 +194,22 @@ def scaled(count, base_count, target, **options):
     return Cost(run, partial(w.value, product, w.policies(base_count)), target)
 
 
+@cache
+def _half():
+    return w.rated(), w.policies(MILLION // 2)
+
+
+def _value_half(_):
+    w.value(*_half())
+
+
+def two_processes():
+    """What the machine gives to two jobs that share nothing, which bounds what threads can gain."""
+    workers = ProcessPoolExecutor(2, get_context("spawn"))
+    whole = partial(w.value, w.rated(), w.policies(MILLION))
+    return Cost(lambda: list(workers.map(_value_half, range(2))), whole, None)
+
+
 def states(count):
     data = w.policies(20_000)
     return Cost(partial(w.value, w.ladder(count), data), partial(w.value, w.ladder(4), data), None)
@@ -221,6 +239,7 @@ def costs(folder):
     return {
         "quote": quote,
         "two_threads": partial(scaled, MILLION, MILLION, 1 / 1.8, threads=2),
+        "two_processes": two_processes,
         "ten_times": partial(scaled, 2 * MILLION, MILLION // 5, 11),
         "deviation": partial(beside_valuing, partial(th.value_portfolio, deviation=True), 4),
         "sensitivities": partial(beside_valuing, risk.sensitivities, 5),

@@ -1,7 +1,10 @@
 // Whole numbers as a column of text, handed over through Arrow's C data interface. Polars' own
 // conversion would take a sixth as long as valuing the rows.
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <charconv>
+#include <memory>
 
 #include "bindings/bindings.hpp"
 
@@ -36,6 +39,16 @@ struct Storage {
   const void* buffers[3];  // no nulls, the views, and the sizes of no further buffers
 };
 
+// Without huge pages, the faults on a long column take longer than writing it.
+void ask_for_huge_pages([[maybe_unused]] View* views, [[maybe_unused]] std::size_t count) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::size_t kHuge = 1 << 21;
+  void* first = views;
+  std::size_t size = count * sizeof(View);
+  if (std::align(kHuge, kHuge, first, size)) madvise(first, size / kHuge * kHuge, MADV_HUGEPAGE);
+#endif
+}
+
 void spell(const std::int64_t* numbers, std::size_t count, View* views) {
   // Ten numbers in a row differ in the last digit alone.
   View spelt{};
@@ -67,9 +80,10 @@ py::tuple numerals(const py::array_t<std::int64_t, py::array::c_style>& numbers,
   const auto count = std::size_t(numbers.size());
   auto storage = std::make_unique<Storage>();
   storage->views.reset(new View[count]);
+  ask_for_huge_pages(storage->views.get(), count);
   const std::int64_t* const from = numbers.data();
   released(threads, [&](Control& control) {
-    constexpr std::size_t kTask = 1 << 16;
+    constexpr std::size_t kTask = 1 << 17;
     control.run((count + kTask - 1) / kTask, [&](Tasks& tasks) {
       for (std::size_t task; tasks.next(task);) {
         const std::size_t first = task * kTask;
