@@ -110,26 +110,26 @@ class Machine {
         THIELE_CASE(sub, a[i] - b[i])
         THIELE_CASE(mul, a[i] * b[i])
         THIELE_CASE(div, a[i] / b[i])
+        THIELE_CASE(exp, exp(a[i]))
+        THIELE_CASE(log, log(a[i]))
+        THIELE_CASE(pow, pow(a[i], b[i]))
+        THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
+        THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
+        THIELE_CASE(floor, floor(a[i]))
+        THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
+        THIELE_CASE(lookup, lookup(array(in), a[i]))
+        THIELE_CASE(rank, rank(array(in), a[i]))
+        THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
+        THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
+        THIELE_CASE(floor_clock, floor_clock(a[i]))
+        THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
+        THIELE_CASE(final, variables_[in.item])
         case Op::fma:
           line(a, b, c, out, nodes, [](const Pack& x) THIELE_INLINED { return x; });
           break;
-          THIELE_CASE(exp, exp(a[i]))
         case Op::exp_line:
           line(b, a, c, out, nodes, [](const Pack& x) THIELE_INLINED { return exp(x); });
           break;
-          THIELE_CASE(log, log(a[i]))
-          THIELE_CASE(pow, pow(a[i], b[i]))
-          THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
-          THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
-          THIELE_CASE(floor, floor(a[i]))
-          THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
-          THIELE_CASE(lookup, lookup(array(in), a[i]))
-          THIELE_CASE(rank, rank(array(in), a[i]))
-          THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
-          THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
-          THIELE_CASE(floor_clock, floor_clock(a[i]))
-          THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
-          THIELE_CASE(final, variables_[in.item])
         case Op::recorded:
           recording->read(in.item, a, {out, 1}, nodes);
           break;
