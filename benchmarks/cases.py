@@ -248,6 +248,7 @@ def costs(folder):
         ),
         "cross_subsidy": partial(beside_valuing, cross_subsidy, 5),
         "section_2_7": section_2_7,
+        "section_2_7_cold": lambda: Cost(lambda: section_2_7().run(), None, None),
         "pool": pool,
         **{f"states_{n}": partial(states, n) for n in (8, 16, 32, 64)},
         "clean_csv": partial(reading, folder, False),

@@ -118,9 +118,12 @@ def split(
 
 
 def split_clean(
-    block: bytes, delimiter: str, source: str, first_row: int, width: int, floats: Collection[int]
+    block: bytes, delimiter: str, source: str, width: int, floats: Collection[int]
 ) -> Cells | None:
-    """The records with their numbers read, if the block needs no more care than that."""
+    """The records with their numbers read, if the block needs no more care than that.
+
+    The rows are left for the caller to number.
+    """
     schema = {f"c{k}": pl.Float64() if k in floats else pl.String() for k in range(width)}
     quotes, spaces = _holds(block, b'"', b" ")
     try:
@@ -147,7 +150,7 @@ def split_clean(
         _, fields = _records(_requoted(block, delimiter) if quotes else block, delimiter)
         if len(fields) != frame.height:
             return None
-    rows = first_row + np.arange(frame.height)
+    rows = np.broadcast_to(np.int64(0), frame.height)
     return Cells(source, frame, rows, fields=fields, plain=True, spaces=spaces)
 
 

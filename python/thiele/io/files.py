@@ -21,7 +21,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 ENCODING_HINT = f"Give {option('encoding')}, such as cp1251 or gbk, or save the file as UTF-8."
 
 _FIRST_BLOCK = 2**18
-_BLOCK = 2**24
+_BLOCK = 2**23
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -109,8 +109,7 @@ def text_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float
             file.seek(start)
             raw = file.read(stop - start)
             block = _as_utf8(raw, encoding, path)
-            # Long blocks keep Polars at full speed, but take too much memory to decode.
-            wanted = _BLOCK if block is raw else _BLOCK // 2
+            wanted = _BLOCK
             del raw
             if b"\r" in block:
                 data = np.frombuffer(block, np.uint8)
@@ -157,7 +156,8 @@ def _encoding_of(start: bytes, given: str | None) -> tuple[int, str]:
 
 
 def _as_utf8(block: bytes, encoding: str, path: Path) -> bytes:
-    if encoding in ("", "utf-8") and block.isascii():
+    # NumPy tells ASCII sooner than `isascii`.
+    if encoding in ("", "utf-8") and np.frombuffer(block, np.int8).min(initial=0) == 0:
         return block
     try:
         text = block.decode(encoding or "utf-8")

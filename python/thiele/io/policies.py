@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -24,6 +27,8 @@ from thiele.io.parquet import Part, parquet_parts
 __all__ = ["Batch", "adapt_frame", "parquet_parts", "read_policies"]
 
 _PARQUET_ROWS = 500_000
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,8 @@ def _batches(stream: _Stream, cleaner: Cleaner, size: int) -> Iterator[Batch]:
 
 
 def _joined(pieces: Sequence[Batch]) -> Batch:
+    if len(pieces) == 1:
+        return pieces[0]
     return replace(
         pieces[-1],
         frame=pl.concat([piece.frame for piece in pieces], rechunk=False),
@@ -119,6 +126,18 @@ def _row_width(top: Cells, index: int) -> int:
     return own
 
 
+def _ahead(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tuple[Item, Result]]:
+    """Each item with its result, while the next two are worked on, so that no processor idles."""
+    pending: deque[tuple[Item, Future[Result]]] = deque()
+    with ThreadPoolExecutor(2) as pool:
+        for item in items:
+            pending.append((item, pool.submit(work, item)))
+            if len(pending) > 2:
+                yield pending[0][0], pending.popleft()[1].result()
+        while pending:
+            yield pending[0][0], pending.popleft()[1].result()
+
+
 def _text(path: Path, cleaner: Cleaner) -> _Stream:
     options, source = cleaner.options, str(path)
     wanted = wanted_headers(cleaner.needs, options)
@@ -131,15 +150,25 @@ def _text(path: Path, cleaner: Cleaner) -> _Stream:
         match = match_headers(headers[:width], cleaner.needs, options)
     floats = set(match.numbers.values()) - {*match.kept.values(), *match.labels.values()}
 
+    def has_points() -> bool:
+        return cleaner.decimal == "." or (cleaner.decimal is None and delimiter == ",")
+
+    def records() -> Iterator[tuple[bytes, float]]:
+        for count, (block, after) in enumerate(delimited.record_blocks(path, options.encoding)):
+            yield block if count else delimited.drop_records(block, delimiter, index + 1), after
+
+    def quickly(block: tuple[bytes, float]) -> Cells | None:
+        if not has_points():
+            return None
+        return delimited.split_clean(block[0], delimiter, source, width, floats)
+
     def blocks() -> Iterator[tuple[Cells, float, float]]:
         row, before = index + 2, 0.0
-        for count, (block, after) in enumerate(delimited.record_blocks(path, options.encoding)):
-            if count == 0:
-                block = delimited.drop_records(block, delimiter, index + 1)
-            cells = None
-            if cleaner.decimal == "." or (cleaner.decimal is None and delimiter == ","):
-                cells = delimited.split_clean(block, delimiter, source, row, width, floats)
-            if cells is None:
+        for (block, after), found in _ahead(quickly, records()):
+            # The decimal mark may have been settled otherwise since the block was split.
+            if found is not None and has_points():
+                cells = replace(found, rows=np.arange(row, row + len(found)))
+            else:
                 cells = delimited.split(block, delimiter, source, row, width)
             yield cells, before, after
             row, before = row + len(cells), after
