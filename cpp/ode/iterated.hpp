@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <memory>
 
+#include "ode/orders.hpp"
 #include "ode/stages.hpp"
 
 namespace thiele::THIELE_TARGET {
@@ -19,7 +20,7 @@ class Iterated {
         system_(lanes.system),
         stages_(stages),
         equations_(new Equation[std::size_t(system_.dynamic)]),
-        tolerance_(0.03 * std::min(lanes.settings.rtol, 1e-6)) {
+        tolerance_(0.03 * std::min(lanes.settings.rtol, kLoosest)) {
     for (int k = 0; k < system_.dynamic; ++k) {
       Equation& equation = equations_[k];
       equation.y = stages[k];
@@ -214,7 +215,7 @@ class Iterated {
   // An error in L acts in proportion to the variable, and one in the inflow to e^-L.
   template <int S>
   void find_tail(Equation& equation, int u) const {
-    const double *last = &stages_.rule().legendre[S * (S + 1)], *before = last - (S + 1);
+    const double *last = stages_.rule().coefficient(S), *before = stages_.rule().coefficient(S - 1);
     Native sum_last[kGroup] = {}, sum_before[kGroup] = {};
     const auto add = [&](const Native* first, const Native* rest, int stride, const Native* scale)
                          THIELE_INLINED {

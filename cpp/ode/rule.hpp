@@ -19,6 +19,8 @@ struct Rule {
   std::vector<double> powers;      // s + 1 by s + 1: power k, from the Legendre coefficients
 
   const double* weights() const { return &integral[(s - 1) * s]; }
+  // The weights of the nodes in the Legendre coefficient of degree k.
+  const double* coefficient(int k) const { return &legendre[k * (s + 1)]; }
 };
 
 const Rule& radau_rule(int s);

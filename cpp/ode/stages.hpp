@@ -105,8 +105,8 @@ class Stages {
     Summary summary;
     with_nodes(s(), [&](auto nodes) {
       constexpr int S = nodes();
-      const double *weights = rule_->weights(), *last = &rule_->legendre[S * (S + 1)];
-      const double* const before = last - (S + 1);
+      const double *weights = rule_->weights(), *last = rule_->coefficient(S);
+      const double* const before = rule_->coefficient(S - 1);
       for (int u = 0; u < kUnroll; ++u) {
         Native f[S + 1];
         sum_flows(inputs, 0, u, f);
@@ -143,7 +143,7 @@ class Stages {
 
   THIELE_INLINE Tail tail(const Pack* values) const {
     const int n = s() + 1;
-    const double *last = &rule_->legendre[(n - 1) * n], *before = last - n;
+    const double *last = rule_->coefficient(s()), *before = rule_->coefficient(s() - 1);
     Tail tail{0.0, 0.0};
     for (int i = 0; i < n; ++i) {
       const Pack value = in_register(values[i]);

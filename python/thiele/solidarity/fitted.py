@@ -34,12 +34,8 @@ class Fitted:
         pattern: Sequence[Stream],
         rates: Mapping[Transition, Formula],
     ) -> None:
-        self._basis, self._contract, self._pattern, self._rates = (
-            owner.basis,
-            contract,
-            pattern,
-            rates,
-        )
+        self._basis, self._contract = owner.basis, contract
+        self._pattern, self._rates = pattern, rates
         roots = [*rates.values(), *(stream.amount for stream in pattern)]
         parts = list(walk(roots))
         self._tables: list[Floats] = [part._data for part in parts if part._op in _TABLES]

@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 Factors: TypeAlias = str | Iterable[str] | Mapping[str, Sequence[float] | None]
 """Column names, or a mapping from names to None or to the lower edges of bands."""
 
-_FEW_BANDS = 24
-"""Up to this many, comparing with each edge is quicker than a search."""
 _RESULTS = ("id", "count", "own_premium", "premium", "transfer", "mean_transfer", "subsidizing")
 
 
@@ -76,12 +74,7 @@ class _Portfolio(NamedTuple):
         values = column.cast(pl.Float64, strict=False).to_numpy()
         outside = f"the value is not a number in the bands, which begin at {edges[0]:g}"
         self.chunk.book.refuse(~(values >= edges[0]), outside, column.name)
-        if len(edges) > _FEW_BANDS:
-            return pl.Series(column.name, edges), np.searchsorted(edges[1:], values, "right")
-        codes = np.zeros(len(values), dtype=np.int8)
-        for edge in edges[1:]:
-            codes += values >= edge
-        return pl.Series(column.name, edges), codes.astype(np.int64)
+        return pl.Series(column.name, edges), np.searchsorted(edges[1:], values, "right")
 
 
 def _compact(codes: Integers, limit: int) -> tuple[Integers, Integers]:

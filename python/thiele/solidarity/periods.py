@@ -25,17 +25,13 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def _exposed(chain: Chain) -> list[str]:
-    return [state for state in chain.states if chain.exits[state]]
-
-
 def _effects(marginal: Product, first: str, model: Model) -> Linear:
     """Observes each state's running effect for a life on `model`, and then its chance."""
     net = marginal.net(first, reserves=True)
     chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
     linear = equations.frame(marginal.schedule, chain, [])
     linear.prelude = net.prelude
-    p, at_risk, states = chain.probabilities(linear), net.at_risk(), _exposed(chain)
+    p, at_risk, states = chain.probabilities(linear), net.at_risk(), chain.exposed
     effects = [linear.sum(1e3 * net.size) for _ in states]
     for state, effect in zip(states, effects, strict=True):
         excess = (
@@ -54,7 +50,7 @@ class Periods:
         model, chain = plan.basis.model, plan.chain(population.first)
         marginal = Fitted(population.plan, plan.contract, plan.added, population.marginal_rates)
         self._program = marginal.program(_effects, population.first, model)
-        self.states = _exposed(chain)
+        self.states = chain.exposed
         back = [(target, origin) for origin, target, _ in chain.moves()]
         self._leads_to = np.array(
             [[a in closure([b], back) for b in self.states] for a in self.states]

@@ -50,6 +50,8 @@ class Chain:
         for (origin, target), rate in model.transitions.items():
             if origin in kept:
                 self.exits[origin][target] = rate
+        self.exposed = [state for state in self.states if self.exits[state]]
+        """The states that can be left."""
         self.leaving = {state: total(exits.values()) for state, exits in self.exits.items()}
         self.aged = any(uses(rate, "duration") for rate in self.leaving.values())
 

@@ -119,7 +119,7 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
         linear.flow(linear.observed[-1], p[state], total(squares))
     # Only its order of magnitude is needed.
     squared = linear.sum(constant(1e300))
-    for state in filter(net.chain.exits.get, p):
+    for state in net.chain.exposed:
         linear.flow(squared, p[state], equations.raised(net.reserves[state], 2))
     equations.allow_for_growth(linear, net.streams, 2)
     linear.results = [total(share.final for share in linear.observed), squared.final]
