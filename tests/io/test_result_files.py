@@ -1,6 +1,7 @@
 """Result files hold exactly what was written, and appear whole or not at all."""
 
 import hashlib
+import io
 import os
 import stat
 import subprocess
@@ -12,7 +13,7 @@ import polars as pl
 import pytest
 
 from thiele import InputError
-from thiele.io import sinks
+from thiele.io import sinks, thrift
 from thiele.io.results import ResultWriter, atomic, provenance
 
 SUFFIXES = [".csv", ".tsv", ".parquet", ".xlsx"]
@@ -44,6 +45,52 @@ def test_batches_come_back_in_order(tmp_path, suffix):
     assert os.listdir(tmp_path) == [path.name]
     (tmp_path / "plain").touch()
     assert stat.S_IMODE(path.stat().st_mode) == stat.S_IMODE((tmp_path / "plain").stat().st_mode)
+
+
+def test_parquet_batches_keep_their_types_and_can_be_searched(tmp_path):
+    """Readers skip row groups by the statistics and places that the footer gives."""
+    n = pl.int_range(40_000, eager=True)
+    frame = pl.DataFrame({f"x{k}": n / (k + 1) for k in range(16)}).with_columns(
+        n=n,
+        text=pl.when(n % 7 > 0).then((n // 100).cast(pl.String)),
+        label=(n // 9000).cast(pl.String).cast(pl.Categorical),
+        day=n.cast(pl.Date),
+        odd=n % 2 == 1,
+    )
+    write(path := tmp_path / "r.parquet", *frame.iter_slices(1999), frame.clear())
+    scan = pl.scan_parquet(path)
+    assert scan.collect().equals(frame)
+    assert scan.collect_schema() == frame.schema
+    assert scan.select(pl.len()).collect().item() == len(frame)
+    assert scan.slice(25_000, 3000).collect().equals(frame.slice(25_000, 3000))
+    assert scan.filter(n=31_234).collect().equals(frame[31_234])
+
+
+@pytest.mark.parametrize("frames", [[], [FRAME.clear()]])
+def test_parquet_without_rows_can_be_read(tmp_path, frames):
+    write(path := tmp_path / "r.parquet", *frames)
+    assert pl.read_parquet(path).shape == (0, 2 * len(frames))
+
+
+def test_thrift_follows_the_compact_protocol():
+    data = bytes.fromhex("15 03  11  18 02 6869  06 28 d804  19 25 02 04  1c 12 00  00")
+    fields = {
+        1: (thrift.I32, -2),
+        2: (thrift.TRUE, None),
+        3: (thrift.BINARY, b"hi"),
+        20: (thrift.I64, 300),
+        21: (thrift.LIST, (thrift.I32, [1, 2])),
+        22: (thrift.STRUCT, {1: (thrift.FALSE, None)}),
+    }
+    assert thrift.read_struct(io.BytesIO(data)) == fields
+    assert thrift.encoded(fields) == data
+
+
+@pytest.mark.parametrize("others", [["A1", "z"], ["1", "9"], ["1", "A"], [None, "é"]])
+@pytest.mark.parametrize("text", ["=1", "@A", "\u00a0+A", "\tA"])
+def test_one_formula_among_plain_text_is_found(tmp_path, others, text):
+    write(path := tmp_path / "r.csv", pl.DataFrame({"id": [*others, text], "x": 1}))
+    assert read(path)["id"].to_list() == [*others, "'" + text]
 
 
 def test_floats_round_trip_in_csv(tmp_path):

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,6 +15,7 @@ from typing import Any, Protocol
 import polars as pl
 
 from thiele.errors import InputError
+from thiele.io.row_groups import RowGroups
 
 EXCEL_ROWS = 1_048_576
 _EXCEL_CHARACTERS = 32_767
@@ -23,66 +27,83 @@ class Sink(Protocol):
     def release(self) -> None: ...
 
 
-def _inert(text: pl.Expr) -> pl.Expr:
+def _inert(text: pl.Series) -> pl.Series:
     """Text with an apostrophe before whatever a spreadsheet would take for a formula."""
+    text = text.cast(pl.String)
+    least, most = str(text.min()), str(text.max())
+    # Most columns begin with letters alone or digits alone, which is quicker to tell.
+    if "A" <= least <= most < "~" or "0" <= least <= most < ":":
+        return text
     active = text.str.contains(r"^(?:\s*[=+\-@]|[\t\r])")
+    if not active.any():
+        return text
     number = text.str.contains(r"^[+-][0-9]+(?:\.[0-9]+)?$")
-    return pl.when(active & ~number).then("'" + text).otherwise(text).name.keep()
+    inert = pl.when(active & ~number).then("'" + text).otherwise(text)
+    return pl.select(inert.alias(text.name)).to_series()
 
 
-class _Delimited:
-    def __init__(self, delimiter: str, path: Path, provenance: Mapping[str, str]) -> None:
-        self._delimiter, self._file = delimiter, path.open("wb")
+class _Streamed(ABC):
+    """Writes each batch on another thread while the next is made. An error comes a batch late."""
+
+    def __init__(self, path: Path) -> None:
+        self._file, self._pool = path.open("wb"), ThreadPoolExecutor(1)
+        self._pending: Future[None] | None = None
+
+    @abstractmethod
+    def _append(self, frame: pl.DataFrame) -> None: ...
+
+    def _store(self, frame: pl.DataFrame) -> None:
+        start = self._file.tell()
+        self._append(frame)
+        if hasattr(os, "posix_fadvise"):
+            # This sets the disk going, so that little is left to wait for at the end.
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
+
+    def _wait(self) -> None:
+        if self._pending is not None:
+            self._pending.result()
 
     def write(self, frame: pl.DataFrame) -> None:
-        texts = [
-            k for k, kind in enumerate(frame.dtypes) if kind in (pl.String, pl.Categorical, pl.Enum)
-        ]
-        frame = frame.with_columns(_inert(pl.nth(k).cast(pl.String)) for k in texts)
-        first = self._file.tell() == 0
-        if first:
-            names = pl.DataFrame({"name": frame.columns}).select(_inert(pl.col("name")))
-            frame = frame.rename(dict(zip(frame.columns, names["name"], strict=True)))
-        frame.write_csv(self._file, separator=self._delimiter, include_header=first)
+        self._wait()
+        self._pending = self._pool.submit(self._store, frame)
 
     def finish(self) -> None:
+        self._wait()
         self._file.close()
 
     def release(self) -> None:
+        self._pool.shutdown()
         with contextlib.suppress(OSError):
             self._file.close()
 
 
-class _Parquet:
-    """Polars cannot append to Parquet, so batches wait on disk and are then streamed into one."""
+class _Delimited(_Streamed):
+    def __init__(self, delimiter: str, path: Path, provenance: Mapping[str, str]) -> None:
+        super().__init__(path)
+        self._delimiter = delimiter
 
+    def _append(self, frame: pl.DataFrame) -> None:
+        texts = (pl.String, pl.Categorical, pl.Enum)
+        frame = pl.DataFrame([_inert(c) if c.dtype in texts else c for c in frame.iter_columns()])
+        first = self._file.tell() == 0
+        if first:
+            frame.columns = _inert(pl.Series(frame.columns)).to_list()
+        frame.write_csv(self._file, separator=self._delimiter, include_header=first)
+
+
+class _Parquet(_Streamed):
     def __init__(self, path: Path, provenance: Mapping[str, str]) -> None:
-        self._path, self._provenance = path, dict(provenance)
-        self._parts: list[Path] = []
-        self._latest = pl.DataFrame()
+        super().__init__(path)
+        self._groups = RowGroups(self._file, provenance)
 
-    def _set_aside(self) -> None:
-        self._parts.append(self._path.with_name(f"{len(self._parts)}.batch"))
-        self._latest.write_parquet(
-            self._parts[-1], compression="lz4", statistics=False, row_group_size=2**16
-        )
-
-    def write(self, frame: pl.DataFrame) -> None:
-        if self._latest.height:
-            self._set_aside()
-        self._latest = frame
+    def _append(self, frame: pl.DataFrame) -> None:
+        self._groups.append(frame)
 
     def finish(self) -> None:
-        if not self._parts:
-            self._latest.write_parquet(self._path, metadata=self._provenance)
-            return
-        self._set_aside()
-        self.release()
-        batches = pl.scan_parquet(self._parts, glob=False, hive_partitioning=False)
-        batches.sink_parquet(self._path, metadata=self._provenance)
-
-    def release(self) -> None:
-        self._latest = pl.DataFrame()
+        self._wait()
+        self._groups.finish()
+        super().finish()
 
 
 class _Workbook:
