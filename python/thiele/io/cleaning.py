@@ -201,7 +201,8 @@ class _Sheet:
         if name == "premium" and column.dtype.is_float() and self.cells.typed:
             column = numbers = numbers.fill_nan(None)
         self.columns[name] = numbers
-        if numbers.has_nulls() or not math.isfinite(numbers.sum()):
+        blanks = column.null_count() if name == "premium" else 0
+        if numbers.null_count() > blanks or not math.isfinite(numbers.sum()):
             bad = ~numbers.is_finite().fill_null(False)
             if name == "premium":
                 bad &= ~_blank(column)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -22,13 +19,12 @@ from thiele.io.cleaning import Batch, Cleaner
 from thiele.io.files import PathLike, as_path, kind_of, located
 from thiele.io.headers import Match, match_headers, wanted_headers
 from thiele.io.options import FileOptions, given, option
+from thiele.io.overlap import ahead
 from thiele.io.parquet import Part, parquet_parts
 
 __all__ = ["Batch", "adapt_frame", "parquet_parts", "read_policies"]
 
 _PARQUET_ROWS = 500_000
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -126,18 +122,6 @@ def _row_width(top: Cells, index: int) -> int:
     return own
 
 
-def _ahead(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tuple[Item, Result]]:
-    """Each item with its result, while the next two are worked on, so that no processor idles."""
-    pending: deque[tuple[Item, Future[Result]]] = deque()
-    with ThreadPoolExecutor(2) as pool:
-        for item in items:
-            pending.append((item, pool.submit(work, item)))
-            if len(pending) > 2:
-                yield pending[0][0], pending.popleft()[1].result()
-        while pending:
-            yield pending[0][0], pending.popleft()[1].result()
-
-
 def _text(path: Path, cleaner: Cleaner) -> _Stream:
     options, source = cleaner.options, str(path)
     wanted = wanted_headers(cleaner.needs, options)
@@ -164,7 +148,7 @@ def _text(path: Path, cleaner: Cleaner) -> _Stream:
 
     def blocks() -> Iterator[tuple[Cells, float, float]]:
         row, before = index + 2, 0.0
-        for (block, after), found in _ahead(quickly, records()):
+        for (block, after), found in ahead(quickly, records()):
             # The decimal mark may have been settled otherwise since the block was split.
             if found is not None and has_points():
                 cells = replace(found, rows=np.arange(row, row + len(found)))

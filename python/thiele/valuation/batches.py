@@ -15,11 +15,14 @@ from thiele.book import Book, Labels, Numbers, Origin
 from thiele.columns import DEFAULTS, STATE_COLUMNS, Needs
 from thiele.errors import FAULTS_SHOWN, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
+from thiele.limits import Floats
 
 if TYPE_CHECKING:
     import polars as pl
 
     from thiele.io.cleaning import Batch
+
+CHUNK_ROWS = 250_000
 
 Result = TypeVar("Result")
 Rejects = Callable[[list[Fault]], None]
@@ -91,11 +94,12 @@ def like(policies: Any, frame: pl.DataFrame, same_rows: bool = False) -> Any:
 def chunks(
     policies: Any, needs: Needs, options: FileOptions | None = None, part: Any = None
 ) -> Iterator[Chunk]:
+    from thiele.io.overlap import prefetched
     from thiele.io.policies import adapt_frame, read_policies
 
     if isinstance(policies, str | os.PathLike):
-        for batch in read_policies(policies, needs, options, batch_rows=250_000, part=part):
-            yield _chunk(batch, needs)
+        found = read_policies(policies, needs, options, batch_rows=CHUNK_ROWS, part=part)
+        yield from prefetched(_chunk(batch, needs) for batch in found)
     else:
         yield _chunk(adapt_frame(_to_polars(policies), needs, options), needs)
 
@@ -121,9 +125,20 @@ def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Ch
     return _chunk(batch, needs)
 
 
-def _chunk(batch: Batch, needs: Needs) -> Chunk:
+def _codes(labels: pl.Series, known: tuple[str, ...]) -> Floats:
+    """The position of each label among those known."""
     import polars as pl
 
+    if len(known) > 4 or labels.dtype != pl.String:
+        return labels.cast(pl.Enum(known)).to_physical().cast(pl.Float64).to_numpy()
+    # A few comparisons are quicker than hashing.
+    codes = np.zeros(len(labels), np.uint8)
+    for code, label in enumerate(known[1:], 1):
+        codes += (labels == label).to_numpy() * np.uint8(code)
+    return codes.astype(np.float64)
+
+
+def _chunk(batch: Batch, needs: Needs) -> Chunk:
     frame = batch.frame
     numbers: dict[str, Numbers] = dict(DEFAULTS)
     for name in (*needs.numbers, *DEFAULTS):
@@ -131,10 +146,7 @@ def _chunk(batch: Batch, needs: Needs) -> Chunk:
             numbers[name] = np.require(frame[name].to_numpy(), np.float64, "A")
     labels = {}
     for name, known in {**needs.labels, **dict.fromkeys(STATE_COLUMNS, needs.states)}.items():
-        codes: Numbers = 0.0
-        if name in frame.columns:
-            codes = frame[name].cast(pl.Enum(known)).to_physical().cast(pl.Float64).to_numpy()
-        labels[name] = Labels(codes, known)
+        labels[name] = Labels(_codes(frame[name], known) if name in frame.columns else 0.0, known)
     origin = Origin(batch.source, batch.rows, frame["id"] if "id" in frame.columns else None)
     return Chunk(frame, Book(frame.height, numbers, labels, origin), batch.faults, batch.progress)
 
