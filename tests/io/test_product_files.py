@@ -7,7 +7,8 @@ import sys
 import pytest
 
 import thiele as th
-from thiele.io.products import product_files, read_product, read_scenarios
+from thiele.io.product_builder import build_product
+from thiele.io.products import read_product, read_scenarios
 
 DISABILITY = """\
 format = 1
@@ -177,7 +178,7 @@ def test_files_are_found_from_the_product_and_listed(write, tmp_path):
     assert basis.interest.discount(2) == pytest.approx(1.02**-2)
     with pytest.raises(th.InputError):
         basis.interest.discount(3)
-    assert product_files(path) == [path, table, scale, curve]
+    assert build_product(path).files == [path, table, scale, curve]
 
 
 def test_a_loading_and_a_premium_basis(write):

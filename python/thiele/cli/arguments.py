@@ -13,10 +13,10 @@ from typer import Argument, Option
 
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
-from thiele.io.products import product_files, read_product
 from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
+    from thiele.io import product_builder
     from thiele.io.results import ResultWriter
 
 Output = Annotated[
@@ -35,12 +35,18 @@ class Job:
     threads: int | None
 
     @functools.cached_property
+    def described(self) -> product_builder.Product:
+        from thiele.io.product_builder import build_product
+
+        return build_product(self.product)
+
+    @functools.cached_property
     def plan(self) -> Product:
-        return product_of(*read_product(self.product))
+        return product_of(self.described.contract, self.described.basis)
 
     @functools.cached_property
     def _inputs(self) -> list[Path]:
-        return [*product_files(self.product), self.policies]
+        return [*self.described.files, self.policies]
 
     def protect(self, outputs: Iterable[Path | None]) -> None:
         """Refuses outputs that would replace an input, or each other."""

@@ -14,7 +14,6 @@ from thiele import cluster
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import Fault, InputError, ThieleError, require_extra
-from thiele.io.products import read_scenarios
 from thiele.risk import stress
 from thiele.runs import Piece, Run
 from thiele.valuation import batches, checks
@@ -64,7 +63,7 @@ def value(
 ) -> None:
     """Price and reserve each policy, and show the totals."""
     job.protect([output, rejects])
-    bases = read_scenarios(job.product) if scenarios else {}
+    bases = job.described.scenarios if scenarios else {}
     if scenarios and not bases:
         raise InputError(f"{job.product} has no [scenarios]")
     contract, basis = job.plan.contract, job.plan.basis

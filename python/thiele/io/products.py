@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thiele.contract import Contract
@@ -28,8 +27,3 @@ def read_product(path: PathLike) -> tuple[Contract, Basis]:
 def read_scenarios(path: PathLike) -> dict[str, Basis]:
     """The basis under each of a product file's scenarios, by name."""
     return _read(path).scenarios
-
-
-def product_files(path: PathLike) -> list[Path]:
-    """The product file, and each table and curve file that it names."""
-    return _read(path).files
