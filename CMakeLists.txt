@@ -43,6 +43,7 @@ pybind11_add_module(
   cpp/bindings/system.cpp
   cpp/formula/tape.cpp
   cpp/linalg/elimination.cpp
+  cpp/ode/recurrence_plan.cpp
   cpp/ode/rule.cpp
   cpp/ode/system.cpp
   cpp/parallel/control.cpp

@@ -45,6 +45,7 @@ struct Settings {
   // To measure a stepper's order: use only it, and with this step.
   Stepper stepper = Stepper::automatic;
   double fixed_step = 0;
+  double period = 0;  // of the tally, or 0 without one
 };
 
 struct Rows {
@@ -58,7 +59,8 @@ struct Outcome {
   std::uint64_t steps[4] = {};    // attempted, by Stepper
 };
 
-// The system's results for each row, and its observed variables at each point.
+// The system's results for each row, and its observed variables at each point. With `periods`,
+// the observations are a tally instead, as [row][variable][period][plain, discounted].
 struct SweepJob {
   const System* system;
   Rows rows;
@@ -67,6 +69,10 @@ struct SweepJob {
   const Column* weights = nullptr;  // if given, observations are summed over the rows
   std::vector<double*> results;     // each one number a row, and zero on entry
   double* observations = nullptr;   // [row][point][variable], or [point][variable]
+  std::size_t periods = 0;
+
+  // Of one row's observations.
+  std::size_t width() const { return (points.size() + 2 * periods) * system->observed.size(); }
 };
 
 // The recorded path of the first row. A segment is its start, its length, and for each recorded

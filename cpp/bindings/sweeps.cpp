@@ -35,6 +35,25 @@ py::tuple sweep(const System& system, const py::tuple& columns, std::size_t rows
                         py::make_tuple(steps[1], steps[2], steps[3]));
 }
 
+py::tuple tally(const System& system, const py::tuple& columns, std::size_t rows, double rtol,
+                int threads, std::size_t failure_limit, double period, std::size_t periods,
+                const py::object& weights) {
+  require(period >= 1e-6 && periods > 0 && periods < (1u << 30), "the periods are out of range");
+  require(system.discount == kNone, "a tally does its own discounting");
+  const Columns data(columns, rows, failure_limit);
+  SweepJob job{&system, data.for_system(system), settings_for(rtol), {}, nullptr, {}};
+  const Doubles results = result_array(system.results.size(), rows, job.results);
+  job.settings.period = period;
+  job.periods = periods;
+  const Columns weighing(py::make_tuple(weights.is_none() ? py::float_(1.0) : weights), rows);
+  const Column weight = weighing[0];
+  if (!weights.is_none()) job.weights = &weight;
+  Doubles totals = zeros({job.weights ? 1 : rows, system.observed.size(), periods, 2});
+  job.observations = totals.mutable_data();
+  const Outcome outcome = released(threads, [&](Control& c) { return kernels().sweep(job, c); });
+  return py::make_tuple(totals, failures(outcome));
+}
+
 py::tuple path(const System& system, const py::tuple& columns, double rtol) {
   require(!system.recorded.empty(), "the system records nothing");
   const Columns data(columns, 1);
@@ -85,6 +104,7 @@ void bind_sweeps(py::module_& m) {
   m.def("sweep", &sweep, "system"_a, "columns"_a, "rows"_a, "rtol"_a, "threads"_a,
         "failure_limit"_a, "points"_a = py::none(), "weights"_a = py::none(), "fixed_step"_a = 0.0,
         "stepper"_a = 0);
+  m.def("tally", &tally);
   m.def("path", &path);
   m.def("breaks", &breaks);
   m.def("quadrature", &quadrature);

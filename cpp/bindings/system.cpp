@@ -23,6 +23,16 @@ Grid grid(const GridFields& fields) {
   return {origin, count, spacing};
 }
 
+std::vector<Jump> jumps(const py::handle& fields) {
+  std::vector<Jump> result;
+  for (const auto& [points, phase, list] :
+       fields.cast<std::vector<std::tuple<GridFields, int, Terms>>>()) {
+    require(phase >= 0 && phase <= int(Phase::closing), "no such phase");
+    result.push_back({grid(points), Phase(phase), terms(list)});
+  }
+  return result;
+}
+
 template <class T>
 void read(const py::dict& fields, const char* name, T& out) {
   out = fields[name].cast<T>();
@@ -38,8 +48,8 @@ Tape read_tape(const py::dict& fields) {
   for (const Doubles& array : fields["arrays"].cast<std::vector<Doubles>>()) {
     tape.arrays.emplace_back(std::vector<double>(array.data(), array.data() + array.size()));
   }
-  const auto sections = fields["sections"].cast<std::array<std::vector<std::array<int, 6>>, 5>>();
-  const std::array targets{&tape.row, &tape.piece, &tape.step, &tape.final, &tape.jump};
+  const auto sections = fields["sections"].cast<std::array<std::vector<std::array<int, 6>>, 6>>();
+  const std::array targets{&tape.row, &tape.piece, &tape.step, &tape.final, &tape.jump, &tape.edge};
   for (std::size_t k = 0; k < targets.size(); ++k) {
     for (const auto& [op, out, a, b, c, item] : sections[k]) {
       targets[k]->push_back({Op(op), out, a, b, c, item});
@@ -58,18 +68,17 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
   THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
   THIELE_READ(longest_step), THIELE_READ(pace), THIELE_READ(entire), THIELE_READ(integrated);
-  THIELE_READ(forgiving);
+  THIELE_READ(forgiving), THIELE_READ(interest), THIELE_READ(least_step);
 #undef THIELE_READ
   s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
   s->flows = terms(fields["flows"].cast<Terms>());
-  for (const auto& [points, phase, list] :
-       fields["jumps"].cast<std::vector<std::tuple<GridFields, int, Terms>>>()) {
-    require(phase >= 0 && phase <= int(Phase::closing), "no such phase");
-    s->jumps.push_back({grid(points), Phase(phase), terms(list)});
-  }
-  for (const auto& [points, target, list] :
-       fields["samples"].cast<std::vector<std::tuple<GridFields, int, Terms>>>()) {
-    s->samples.push_back({grid(points), target, terms(list)});
+  s->edges = terms(fields["edges"].cast<Terms>());
+  s->jumps = jumps(fields["jumps"]);
+  s->repeats = jumps(fields["repeats"]);
+  for (auto& [points, phase, list] : jumps(fields["samples"])) {
+    require(!list.empty(), "a sample has no terms");
+    for (const Term& term : list) require(term.target == list[0].target, "a sample has one target");
+    s->samples.push_back({points, list[0].target, phase, list});
   }
   for (const auto& [points, target, source] :
        fields["drains"].cast<std::vector<std::tuple<GridFields, int, int>>>()) {
@@ -86,7 +95,7 @@ void bind_system(py::module_& m) {
   m.attr("OPERATIONS") =
       py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log", "pow", "min",
                      "max", "floor", "select", "lookup", "rank", "floor_line", "rank_line",
-                     "floor_clock", "rank_clock", "recorded", "final");
+                     "floor_clock", "rank_clock", "recorded", "edge", "side", "final");
 }
 
 }  // namespace thiele::bindings

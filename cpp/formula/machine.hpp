@@ -79,12 +79,21 @@ class Machine {
     return next_break_;
   }
   const Pack& next_tick() const { return next_tick_; }
-  // The piece's registers, so many years after the counters stood at `counts`.
-  THIELE_INLINE void run_year(const Pack* counts, double years) {
-    for (const Counter& counter : tape_.counters) {
-      registers_[counter.out] = min(counter.most, max(counter.least, *counts++ + years));
+  THIELE_INLINE void set_counters(const Clock& clock, const Pack& reading) {
+    for (const Counter& counter : clock.counters) {
+      registers_[counter.out] = min(counter.most, max(counter.least, reading - counter.base));
     }
-    run<false>(tape_.year);
+  }
+  // The piece's registers, after the counters of the `ticked` clocks were set.
+  void run_tick(unsigned ticked) {
+    for (const Ticking& each : tape_.ticking) {
+      if (each.clocks & ticked) execute<false>(each.instruction, 1);
+    }
+  }
+  // The coefficients at the start of the piece, with a `side` of -1, or at its end with 1.
+  void run_edge(const Pack& clock, double side) {
+    edge_ = clock, side_ = side;
+    run<false>(tape_.edge);
   }
 
   const Recording* recording = nullptr;
@@ -97,45 +106,49 @@ class Machine {
 
   template <bool kStep>
   void run(std::span<const Instruction> section, int count = 1) {
-    const int nodes = kStep ? count : 1;
-    for (const Instruction& in : section) {
-      const Series a = operand<kStep>(in.a), b = operand<kStep>(in.b), c = operand<kStep>(in.c);
-      Pack* const out = operand<kStep>(in.out).first;
+    for (const Instruction& in : section) execute<kStep>(in, kStep ? count : 1);
+  }
+
+  template <bool kStep>
+  THIELE_INLINE void execute(const Instruction& in, const int nodes) {
+    const Series a = operand<kStep>(in.a), b = operand<kStep>(in.b), c = operand<kStep>(in.c);
+    Pack* const out = operand<kStep>(in.out).first;
 #define THIELE_CASE(name, expression)                    \
   case Op::name:                                         \
     for (int i = 0; i < nodes; ++i) out[i] = expression; \
     break;
-      switch (in.op) {
-        THIELE_CASE(add, a[i] + b[i])
-        THIELE_CASE(sub, a[i] - b[i])
-        THIELE_CASE(mul, a[i] * b[i])
-        THIELE_CASE(div, a[i] / b[i])
-        THIELE_CASE(exp, exp(a[i]))
-        THIELE_CASE(log, log(a[i]))
-        THIELE_CASE(pow, pow(a[i], b[i]))
-        THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
-        THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
-        THIELE_CASE(floor, floor(a[i]))
-        THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
-        THIELE_CASE(lookup, lookup(array(in), a[i]))
-        THIELE_CASE(rank, rank(array(in), a[i]))
-        THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
-        THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
-        THIELE_CASE(floor_clock, floor_clock(a[i]))
-        THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
-        THIELE_CASE(final, variables_[in.item])
-        case Op::fma:
-          line(a, b, c, out, nodes, [](const Pack& x) THIELE_INLINED { return x; });
-          break;
-        case Op::exp_line:
-          line(b, a, c, out, nodes, [](const Pack& x) THIELE_INLINED { return exp(x); });
-          break;
-        case Op::recorded:
-          recording->read(in.item, a, {out, 1}, nodes);
-          break;
-      }
-#undef THIELE_CASE
+    switch (in.op) {
+      THIELE_CASE(add, a[i] + b[i])
+      THIELE_CASE(sub, a[i] - b[i])
+      THIELE_CASE(mul, a[i] * b[i])
+      THIELE_CASE(div, a[i] / b[i])
+      THIELE_CASE(exp, exp(a[i]))
+      THIELE_CASE(log, log(a[i]))
+      THIELE_CASE(pow, pow(a[i], b[i]))
+      THIELE_CASE(min, select(equal(a[i], a[i]), min(a[i], b[i]), kNan))
+      THIELE_CASE(max, select(equal(a[i], a[i]), max(a[i], b[i]), kNan))
+      THIELE_CASE(floor, floor(a[i]))
+      THIELE_CASE(select, select(a[i] > 0.0, b[i], select(a[i] <= 0.0, c[i], kNan)))
+      THIELE_CASE(lookup, lookup(array(in), a[i]))
+      THIELE_CASE(rank, rank(array(in), a[i]))
+      THIELE_CASE(floor_line, floor_line(a[i], b[i], c[i]))
+      THIELE_CASE(rank_line, rank_line(array(in), a[i], b[i], c[i]))
+      THIELE_CASE(floor_clock, floor_clock(a[i]))
+      THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
+      THIELE_CASE(edge, edge_)
+      THIELE_CASE(side, side_)
+      THIELE_CASE(final, variables_[in.item])
+      case Op::fma:
+        line(a, b, c, out, nodes, [](const Pack& x) THIELE_INLINED { return x; });
+        break;
+      case Op::exp_line:
+        line(b, a, c, out, nodes, [](const Pack& x) THIELE_INLINED { return exp(x); });
+        break;
+      case Op::recorded:
+        recording->read(in.item, a, {out, 1}, nodes);
+        break;
     }
+#undef THIELE_CASE
   }
 
   // f(a b + c), in which b and c are most often the same at every node.
@@ -152,6 +165,10 @@ class Machine {
   const Array& array(const Instruction& in) const { return tape_.arrays[std::size_t(in.item)]; }
 
   THIELE_INLINE static Pack lookup(const Array& array, const Pack& index) {
+    // Lanes often read the same cell, as with a curve or a table by policy year.
+    if (const double first = index[0]; kWidth < 8 && all(equal(index, first))) {
+      return first >= 0 && first < double(array.size) ? array.values[std::size_t(first)] : kNan;
+    }
     if (array.size > Array::kShort) return gather(array.values.data(), array.size, index);
     Pack found;
     THIELE_EACH found.v[u] = gather_short(array.values.data(), array.size, index.v[u]);
@@ -221,7 +238,8 @@ class Machine {
   std::vector<Instruction> varying_;
   bool jump_ready_ = false;
   const Pack* variables_ = nullptr;
-  Pack next_break_ = kInfinity, next_tick_ = kInfinity, just_after_ = 0.0;
+  Pack next_break_ = kInfinity, next_tick_ = kInfinity, just_after_ = 0.0, edge_ = 0.0;
+  double side_ = 0;
 };
 
 }  // namespace thiele::THIELE_TARGET

@@ -1,5 +1,6 @@
 #include "formula/tape.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <stdexcept>
@@ -25,7 +26,7 @@ void Tape::validate(int variables, int recorded) const {
           "the tape has too few or too many registers");
   require(series >= 1 && series < (1 << 20), "the tape has too few or too many registers");
   require(for_effort >= 0 && for_effort <= int(row.size()), "the row has too few instructions");
-  for (const auto* section : {&row, &piece, &step, &final, &jump}) {
+  for (const auto* section : {&row, &piece, &step, &final, &jump, &edge}) {
     const bool stepping = section == &step;
     for (const Instruction& in : *section) {
       const int limit = stepping ? registers() : scalars;
@@ -49,26 +50,32 @@ void Tape::validate(int variables, int recorded) const {
   }
 }
 
-void Tape::find_years() {
+void Tape::find_clocks() {
   constexpr double kNoLimit = std::numeric_limits<double>::infinity();
-  std::vector<bool> ticks(scalars);
+  std::vector<unsigned> follows(scalars);
+  const auto count = [&](const Instruction& in, const Counter& counter) {
+    auto clock = std::ranges::find(clocks, in.a, &Clock::origin);
+    if (clock == clocks.end()) clock = clocks.insert(clock, {in.a, kNoLimit, -kNoLimit, {}});
+    clock->first = std::min(clock->first, counter.base + counter.least + 1);
+    clock->last = std::max(clock->last, counter.base + counter.most);
+    clock->counters.push_back(counter);
+    follows[in.out] = 1u << (clock - clocks.begin());
+  };
   for (const Instruction& in : piece) {
+    const unsigned read = follows[in.a] | follows[in.b] | follows[in.c];
     const bool breaks = in.op >= Op::floor_line && in.op <= Op::rank_clock;
-    if (in.op == Op::recorded || (breaks && reads(in, ticks))) {
-      counters.clear();
+    if (in.op == Op::recorded || (breaks && read) || clocks.size() == 32) {
+      clocks.clear();
       return;
     }
     if (in.op == Op::floor_clock) {
-      counters.push_back({in.out, in.a, 0.0, -kNoLimit, kNoLimit});
+      count(in, {in.out, 0.0, -kNoLimit, kNoLimit});
     } else if (in.op == Op::rank_clock) {
       const Array& edges = arrays[in.item];
-      counters.push_back({in.out, in.a, edges.values[0] - 1.0, 0.0, double(edges.size)});
-    } else if (reads(in, ticks)) {
-      year.push_back(in);
-    } else {
-      continue;
+      count(in, {in.out, edges.values[0] - 1.0, 0.0, double(edges.size)});
+    } else if ((follows[in.out] = read)) {
+      ticking.push_back({in, read});
     }
-    ticks[in.out] = true;
   }
 }
 

@@ -29,6 +29,8 @@ enum class Op {
   floor_clock,  // floor_line with b = 1
   rank_clock,   // rank_line with b = 1, for edges that are consecutive whole numbers
   recorded,     // a variable of the prelude, at the clock -a
+  edge,         // the clock at the edge of the piece that is being crossed
+  side,         // -1 if that is its start, and 1 if it is its end
   final,        // a variable's value when the sweep has ended
 };
 
@@ -53,10 +55,24 @@ struct Array {
   bool unit_steps;             // consecutive whole numbers, which need no search
 };
 
-// A register that holds floor(origin + clock) - base, within limits, and so ticks once a year.
+// A register that holds a clock's reading less `base`, within limits.
 struct Counter {
-  int out, origin;
+  int out;
   double base, least, most;
+};
+
+// Reads floor(origin + the sweep's clock), and so ticks once a year. Its counters change only when
+// it ticks to a reading from `first` to `last`.
+struct Clock {
+  int origin;
+  double first, last;
+  std::vector<Counter> counters;
+};
+
+// An instruction of the piece, with a bit for each clock that it depends on.
+struct Ticking {
+  Instruction instruction;
+  unsigned clocks;
 };
 
 // Register 0 is the clock at the start of the current piece. The constants follow, and then the
@@ -66,14 +82,15 @@ struct Tape {
   std::vector<double> constants;
   std::vector<Array> arrays;
   int columns = 0, scalars = 1, series = 1;
-  // Run once for a row, at the start of each piece, for each step, at the end, and before a jump.
-  std::vector<Instruction> row, piece, step, final, jump;
+  // Run once for a row, at the start of each piece, for each step, at the end, before a jump, and
+  // at the edges of a piece.
+  std::vector<Instruction> row, piece, step, final, jump, edge;
   int for_effort = 0;  // how many of the row's instructions its effort needs
 
-  // Filled by `find_years`, if a tick of the counters moves no other break. `year` is the rest
-  // of what `piece` must then run again.
-  std::vector<Counter> counters;
-  std::vector<Instruction> year;
+  // Filled by `find_clocks`, if a tick moves no other break. `ticking` is the rest of what `piece`
+  // must then run again.
+  std::vector<Clock> clocks;
+  std::vector<Ticking> ticking;
 
   int first_column() const { return 1 + int(constants.size()); }
   int registers() const { return scalars + series; }
@@ -81,7 +98,7 @@ struct Tape {
 
   // Throws unless every instruction stays within the registers, arrays and variables.
   void validate(int variables, int recorded) const;
-  void find_years();
+  void find_clocks();
 };
 
 void require(bool condition, const char* what);

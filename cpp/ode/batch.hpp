@@ -12,7 +12,9 @@ namespace thiele::THIELE_TARGET {
 class Batch final : public Observer {
  public:
   Batch(const SweepJob& job, Control& control)
-      : job_(job), system_(*job.system), sweep_(system_, job.settings, control) {
+      : job_(job),
+        system_(*job.system),
+        sweep_(system_, job.settings, control, false, job.periods) {
     sweep_.set_row(job.rows, 0);
     const auto varies = [&](int k) { return job.rows.columns[k].stride != 0; };
     for (int k = 0; k < system_.tape.columns; ++k) {
@@ -32,6 +34,7 @@ class Batch final : public Observer {
       const int used = int(std::min(count - pack_ * kLanes, std::size_t(kLanes)));
       for (int lane = 0; lane < used && job_.weights; ++lane)
         weights_[lane] = (*job_.weights)[row(lane)];
+      if (sweep_.tally) aim_tally(used);
       sweep_.begin(used);
       sweep_.run(job_.points.empty() ? nullptr : this, job_.points);
       for (std::size_t r = 0; r < system_.results.size(); ++r) {
@@ -47,6 +50,14 @@ class Batch final : public Observer {
 
  private:
   std::size_t row(int lane) const { return first_ + order_[pack_ * kLanes + lane]; }
+
+  void aim_tally(int used) {
+    if (job_.weights) sweep_.tally->weights = weights_;
+    for (int lane = 0; lane < used; ++lane) {
+      sweep_.tally->totals[lane] =
+          job_.weights ? totals_ : job_.observations + row(lane) * job_.width();
+    }
+  }
 
   void load(std::size_t pack) {
     for (std::size_t k = 0; k < varying_.size(); ++k) {
@@ -151,7 +162,7 @@ inline Outcome sweep_rows(SweepJob& job, Control& control) {
   // The tasks depend on the number of rows alone, and their totals are added in order, so sums
   // are the same for any number of threads.
   const std::size_t rows = job.rows.count;
-  const std::size_t width = job.weights ? job.points.size() * job.system->observed.size() : 0;
+  const std::size_t width = job.weights ? job.width() : 0;
   std::size_t size = std::clamp<std::size_t>(rows / 512 * 32, 32, 2048);
   size = std::max(size, rows * width / (std::size_t(1) << 22));
   const std::size_t count = (rows + size - 1) / size;
@@ -168,7 +179,9 @@ inline Outcome sweep_rows(SweepJob& job, Control& control) {
     }
     found.add(batch.lanes().steps);
   });
-  for (std::size_t k = 0; k < totals.size(); ++k) job.observations[k % width] += totals[k];
+  for (std::size_t task = 0; task < count; ++task) {
+    for (std::size_t k = 0; k < width; ++k) job.observations[k] += totals[task * width + k];
+  }
   return found.finish();
 }
 

@@ -30,7 +30,7 @@ class Collocation {
         s_(system_.nodes),
         sums_(system_.variables() - system_.dynamic),
         keep_(keep),
-        work_((keep ? sums_ + 3 : 3) * (s_ + 1)),
+        work_((keep ? sums_ + 4 : 4) * (s_ + 1)),
         next_(system_.variables() + int(system_.samples.size() + system_.drains.size())),
         share_(system_.rough ? 1.0 : 0.04) {}
 
@@ -85,10 +85,16 @@ class Collocation {
     const Pack credit = select(h_ <= resolved, order_->credit, 1.0);
     doubt_ = select(h_ <= resolved, 0.0, system_.rough ? 0.0 : 30.0);
     error_ = check_ = 0.0;
+    earned_ = order_->credit;
     judge_dynamic();
     // However short the step, errors are weighed against what a flow gives in a good while.
     const Pack span = max(h_, 10.0);
     judge_sums(valid, span * rough_inverse(fma(speed, span, 1.0)));
+    if (system_.dense_output()) judge_dates(valid);
+    if (lanes_.settings.period > 0) judge_tally(valid);
+    if (order_->credit > 1 && system_.dense_output()) {
+      error_ = select(h_ <= resolved, error_ * (order_->credit / max(earned_, 1.0)), error_);
+    }
     valid = (valid & finite(check_)) | jolted;
     error_ = select(jolted, kHopeless, select(unsettled, 1e3, error_));
     const Mask good = fixed() ? valid : valid & (error_ <= credit);
@@ -114,6 +120,8 @@ class Collocation {
 
   const Pack& step() const { return h_; }
   const Stages& stages() const { return stages_; }
+  // For a tally: the discount from the start of the step to each of its later nodes.
+  Pack* interest_factors() const { return work_ + 3 * (s_ + 1); }
 
   // At the nodes of the step: a dynamic variable, or the derivative of a sum. It needs `keep`.
   const Pack* at_nodes(int variable) const {
@@ -130,7 +138,7 @@ class Collocation {
   Pack* factors() const { return work_ + (s_ + 1); }
   Pack* powers() const { return work_ + 2 * (s_ + 1); }
   Pack* integrand(int variable) const {
-    return keep_ ? work_ + (3 + variable - system_.dynamic) * (s_ + 1) : nullptr;
+    return keep_ ? work_ + (4 + variable - system_.dynamic) * (s_ + 1) : nullptr;
   }
   bool fixed() const { return lanes_.settings.fixed_step > 0; }
   const Pack* discounts() const { return system_.discount == kNone ? nullptr : factors(); }
@@ -255,7 +263,9 @@ class Collocation {
       const Pack negligible = usual(system_.inflows[k], span) + lanes_.size[k];
       judge(error, scale, whole_path ? fma(abs(next_[k]), 10.0, negligible * 10.0) : negligible);
     }
-    if (!system_.dense_output()) return;
+  }
+
+  void judge_dates(const Mask& active) {
     const Polynomial polynomial{powers(), s_, 2.0 / h_, -1.0};
     Pack* passing = next_ + system_.variables();
     for (std::size_t k = 0; k < system_.samples.size(); ++k) {
@@ -265,6 +275,10 @@ class Collocation {
       *passing++ = points.count;
       const Mask due = active & (points.count > 0.0);
       if (!any(due)) continue;
+      const double reach = sample.grid.spacing + 2 * kSamePoint;
+      const Mask spanning =
+          (points.first <= reach) & (fma(points.count, reach, points.first) >= h_);
+      earned_ = select(due, min(only(spanning, credit_for_points(points.count)), earned_), earned_);
       const Tail tail = stages_.summarise(stages_.sampled(k), discounts(), scratch()).tail;
       stages_.to_powers(scratch(), powers());
       const Pack gain = polynomial.sum(due, points.first, points.count, sample.grid.spacing);
@@ -280,12 +294,53 @@ class Collocation {
       *passing++ = points.count;
       const Mask due = active & (points.count > 0.0);
       if (!any(due)) continue;
+      earned_ = select(due, min(credit_for_points(points.count), earned_), earned_);
       stages_.to_powers(at_nodes(d.source), powers());
       const Drained result = drain(lanes_, due, d.grid, points, polynomial, next_[d.source], h_);
       next_[d.source] = result.left;
       next_[d.target] = next_[d.target] + result.taken;
       judge(select(due, stages_.tail(scratch()).size(share_, doubt_), 0.0),
             abs(lanes_.y[d.target]) + abs(result.taken), lanes_.size[d.source]);
+    }
+  }
+
+  // A running total must hold at the end of the step's first period too, when it may still be
+  // small.
+  void judge_tally(const Mask& active) {
+    const Pack rate = -lanes_.value_or_zero(system_.interest) * h_;
+    for (int i = 1; i <= s_; ++i) interest_factors()[i] = exp(rate * stages_.rule().nodes[i]);
+    const Pack early = min(lanes_.settings.period / h_, 1.0);
+    // `so_far` is the running total, on the scale of the values that add to it.
+    const auto judge_values = [&](const Mask& which, Inputs inputs, const Pack& so_far,
+                                  const Pack& negligible) {
+      for (const Pack* factors : {static_cast<Pack*>(nullptr), interest_factors()}) {
+        const Tail tail = stages_.summarise(inputs, factors, scratch()).tail;
+        const Pack first = max(abs(scratch()[0]), abs(scratch()[1]));
+        const Pack scale = so_far + max(first, abs(scratch()[s_]) * early * early);
+        judge(only(which, tail.size(share_, doubt_) * 0.3), scale, negligible);
+      }
+    };
+    const Pack inverse = rough_inverse(h_);
+    for (int k : system_.observed) {
+      if (system_.inflows[k].empty()) continue;
+      judge_values(active, stages_.inflows(k), abs(lanes_.y[k]) * inverse * (0.5 * s_),
+                   (usual(system_.inflows[k], 1.0) + lanes_.size[k] * max(inverse, 1.0)) * 10.0);
+    }
+    const Pack* passing = next_ + system_.variables();
+    for (std::size_t k = 0; k < system_.samples.size(); ++k) {
+      const Sample& sample = system_.samples[k];
+      const Pack& count = *passing++;
+      const Mask due = active & (count > 0.0);
+      if (!any(due)) continue;
+      judge_values(due, stages_.sampled(k), abs(lanes_.y[sample.target]) / fma(count, 0.1, 1.0),
+                   usual(sample.terms, 10.0));
+    }
+    for (const Drain& d : system_.drains) {
+      const Mask due = active & (*passing++ > 0.0);
+      if (!any(due)) continue;
+      const Pack so_far = abs(lanes_.y[d.target]) + abs(lanes_.y[d.source]);
+      judge_values(due, stages_.inflows(d.source), so_far * inverse * (0.5 * s_),
+                   lanes_.size[d.source] * max(inverse, 1.0) * 10.0);
     }
   }
 
@@ -305,6 +360,7 @@ class Collocation {
   Packs next_;  // the variables after the step, then the points passed on each grid
   double share_;
   Pack error_, check_, doubt_;
+  Pack earned_;  // of the credit, by the sums at points
   Mask stiff_, pole_;
 };
 

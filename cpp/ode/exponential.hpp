@@ -48,7 +48,7 @@ class Exponential {
   }
 
  private:
-  static constexpr int kTerms = 40;
+  static constexpr int kTerms = kMostPowers;
   static constexpr double kReach = 1.5;  // the largest rate times step for the series
 
   Pack* terms(int variable) const { return terms_ + variable * kTerms; }

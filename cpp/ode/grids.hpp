@@ -36,6 +36,29 @@ THIELE_INLINE Points points_through(const Lanes& lanes, const Grid& grid, const 
   return {first, max(floor((h + kSamePoint - first) * (1 / grid.spacing)) + 1.0, 0.0)};
 }
 
+inline constexpr int kMostPowers = 40;
+
+// The share of power m + 2k - 1 of P in power m of Q: B_2k(1/2) (m + 2k - 1)! / ((2k)! m!).
+inline constexpr struct Midpoint {
+  double of[kMostPowers + 1][kMostPowers / 2] = {};
+
+  // The factors B_2k(1/2) / (2k)! are the series of (x / 2) / sinh(x / 2).
+  constexpr Midpoint() {
+    double series[kMostPowers / 2] = {1};
+    for (int k = 1; k < kMostPowers / 2; ++k) {
+      double term = 1;
+      for (int j = 1; j <= k; ++j) series[k] -= series[k - j] * (term /= 8.0 * j * (2 * j + 1));
+    }
+    for (int m = 1; m <= kMostPowers; ++m) {
+      double factor = 1.0 / m;
+      for (int k = 0; k < kMostPowers / 2; ++k) {
+        of[m][k] = series[k] * factor;
+        factor *= (m + 2.0 * k) * (m + 2 * k + 1);
+      }
+    }
+  }
+} kMidpoint;
+
 // A polynomial in z = origin + scale * (the distance from the start of the step).
 struct Polynomial {
   const Pack* powers;
@@ -50,21 +73,31 @@ struct Polynomial {
     return value;
   }
 
-  // The sum at `count` points from `first` on, two at a time to keep the arithmetic busy.
+  // The sum at `count` points from `first` on.
   Pack sum(const Mask& active, const Pack& first, const Pack& count, double spacing) const {
-    const Pack z_first = fma(first, scale, origin), z_step = scale * spacing;
-    const Pack wanted = select(active, count, 0.0);
-    Pack total = 0.0;
-    for (double j = 0; any(wanted > j); j += 2) {
-      const Pack z0 = fma(z_step, j, z_first), z1 = z0 + z_step;
-      Pack a = powers[degree], b = a;
-      for (int k = degree - 1; k >= 0; --k) {
-        a = fma(a, z0, powers[k]);
-        b = fma(b, z1, powers[k]);
+    const Mask many = active & (count > 2.0), few = (active & (count > 0.0)) - many;
+    Pack total = any(many) ? only(many, sum_of_many(first, count, spacing)) : 0.0;
+    if (!any(few)) return total;
+    total = select(few, (*this)(first), total);
+    return total + only(few & (count > 1.0), (*this)(first + spacing));
+  }
+
+ private:
+  // Euler and Maclaurin's midpoint formula, which is exact for a polynomial P. With the points d
+  // apart, the sum is the change in Q = (the integral of P) / d - d P' / 24 + 7 d^3 P"' / 5760 -
+  // ... from d / 2 before the first to d / 2 after the last.
+  Pack sum_of_many(const Pack& first, const Pack& count, double spacing) const {
+    const Pack d = scale * spacing, square = d * d;
+    const Pack from = fma(d, -0.5, fma(first, scale, origin)), to = fma(d, count, from);
+    Pack low = 0.0, high = 0.0;
+    for (int m = degree + 1; m >= 1; --m) {
+      Pack power = 0.0;
+      for (int k = (degree + 1 - m) / 2; k >= 0; --k) {
+        power = fma(power, square, powers[m + 2 * k - 1] * kMidpoint.of[m][k]);
       }
-      total = total + select(wanted > j, a, 0.0) + select(wanted > j + 1, b, 0.0);
+      low = (low + power) * from, high = (high + power) * to;
     }
-    return total;
+    return (high - low) / d;
   }
 };
 

@@ -14,6 +14,13 @@ namespace thiele::THIELE_TARGET {
 // At a looser tolerance the steps are too long for the estimate of their error to hold.
 inline constexpr double kLoosest = 1e-6;
 
+// A sum at n points that span a step is its integral, but for terms at the ends. So of the error
+// inside the step it keeps a share of about 50 / n^2.
+template <class Number>
+THIELE_INLINE Number credit_for_points(const Number& n) {
+  return n * n * 0.02;
+}
+
 struct Order {
   const Rule* rule;
   double reach, mild;      // for the iteration: the largest rate times step, and the largest L
@@ -28,7 +35,7 @@ class Orders {
     const System& system = lanes.system;
     const bool choice = system.entire && !keep && lanes.settings.fixed_step == 0;
     for (int s = choice ? std::min(6, system.nodes) : system.nodes; s <= system.nodes; s += 3) {
-      const double credit = system.entire && s >= 9 ? credit_for(system, keep) : 1;
+      const double credit = system.entire && s >= 9 ? credit_for(lanes, keep) : 1;
       // The Legendre coefficient of degree s of exp(c z) is about c^s / (2s - 1)!!.
       double coefficient = 1.1 * tolerance * credit;
       for (int k = 1; k < 2 * s; k += 2) coefficient *= k;
@@ -63,12 +70,20 @@ class Orders {
  private:
   // Allows for the discount and the rates themselves, before they are known.
   static constexpr double kUsualPace = 0.1;
+  static constexpr double kUsualStep = 15;
 
   // Errors inside a step alternate in sign, and so cancel at its end. They also do in an integral
   // over the step, but for their squares, which must stay near the rounding.
-  static double credit_for(const System& system, bool keep) {
-    if (system.dense_output()) return 1;
-    return !keep ? 300 : system.integrated ? 30 : 1;
+  static double credit_for(const Lanes& lanes, bool keep) {
+    const System& system = lanes.system;
+    if (lanes.settings.period > 0) return 1;
+    double credit = !keep ? 300 : system.integrated ? 30 : 1;
+    const auto limit = [&](const Grid& grid) {
+      credit = std::clamp(credit_for_points(kUsualStep / grid.spacing), 1.0, credit);
+    };
+    for (const Sample& sample : system.samples) limit(sample.grid);
+    for (const Drain& drain : system.drains) limit(drain.grid);
+    return credit;
   }
 
   const Lanes& lanes_;

@@ -72,6 +72,9 @@ class StepSize {
     propose(verdict, order);
     attempts_ = select(active, attempts_ + select(h < 1e-13 * lanes_.offset, 1e3, 1.0), attempts_);
     attempts_ = select(finishing, 0.0, attempts_);
+    if (lanes_.system.least_step > 0) {
+      lanes_.fail(active & (proposal_ < lanes_.system.least_step), Cause::tolerance);
+    }
     lanes_.fail((active - valid) & (h < 1e-10), Cause::invalid);
     const Mask stuck = (h <= fma(lanes_.offset, 4e-16, 1e-150)) | (attempts_ > 2e5);
     lanes_.fail(((valid - good) & stuck) | (active & (attempts_ > 4e5)), Cause::tolerance);

@@ -8,25 +8,34 @@
 #include "ode/decay.hpp"
 #include "ode/exponential.hpp"
 #include "ode/path.hpp"
-#include "ode/years.hpp"
+#include "ode/recurrence.hpp"
+#include "ode/ticks.hpp"
 
 namespace thiele::THIELE_TARGET {
 
 class Sweep {
  public:
   // With `every_step`, the observer is shown each step, which makes them all collocation steps.
-  Sweep(const System& system, const Settings& settings, Control& control, bool every_step = false)
+  // With `periods`, there is a tally of so many.
+  Sweep(const System& system, const Settings& settings, Control& control, bool every_step = false,
+        std::size_t periods = 0)
       : lanes(system, settings, control),
         system_(system),
         every_step_(every_step || !system.recorded.empty()),
-        decay_(lanes),
+        ticks_(lanes),
         gains_(most_terms(system)) {
-    if (system.constant && !every_step_ && settings.stepper <= Stepper::exponential) {
-      closed_form_ = system.lone != kNone;
-      if (!closed_form_) exponential_.emplace(lanes);
+    if (periods) tally.emplace(lanes, periods);
+    const bool constant =
+        system.constant && !every_step_ && settings.stepper <= Stepper::exponential;
+    require(constant || !system.recurs, "a recurrence has only its own stepper");
+    if (system.recurs) {
+      recurrence_.emplace(lanes);
+    } else if (constant && system.lone != kNone) {
+      decay_.emplace(lanes, tally ? &*tally : nullptr);
+    } else {
+      if (constant && !tally) exponential_.emplace(lanes);
+      collocation_.emplace(lanes, every_step_);
     }
-    if (closed_form_ && system.yearly && !system.prelude) years_.emplace(lanes);
-    if (!closed_form_) collocation_.emplace(lanes, every_step_);
     if (!system.recorded.empty()) path.emplace(lanes);
     if (system.prelude) {
       prelude_ = std::make_unique<Sweep>(*system.prelude, settings, control);
@@ -36,6 +45,7 @@ class Sweep {
 
   Lanes lanes;
   std::optional<Path> path;
+  std::optional<Tally> tally;
 
   Pack& column(int k) const { return lanes.machine.column(k); }
   void set_row(const Rows& rows, std::size_t row) const {
@@ -62,6 +72,8 @@ class Sweep {
     for (std::size_t k = 0; k < grids; ++k) lanes.passed[int(k)] = 0.0;
     if (collocation_) collocation_->begin();
     if (path) path->clear();
+    if (tally) tally->begin();
+    inside_ = {};
     if (prelude_) run_prelude(count);
   }
 
@@ -69,6 +81,7 @@ class Sweep {
   void run(Observer* observer = nullptr, std::span<const double> points = {}) {
     observer_ = observer;
     points_ = observer ? points : std::span<const double>{};
+    ticks_.want(!collocation_ && !observer && !system_.prelude);
     find_first_points();
     while (true) {
       if (any(lanes.fresh & lanes.live)) begin_pieces();
@@ -92,7 +105,7 @@ class Sweep {
 
  private:
   static int most_terms(const System& system) {
-    std::size_t most = 0;
+    std::size_t most = system.edges.size();
     for (const Jump& jump : system.jumps) most = std::max(most, jump.terms.size());
     return int(most);
   }
@@ -134,6 +147,7 @@ class Sweep {
     Machine& machine = lanes.machine;
     const Mask fresh = lanes.fresh & lanes.live;
     lanes.fresh = {};
+    if (!system_.edges.empty()) cross_edge((fresh & inside_) - seamless_, stop_, 1);
     const Pack start = machine.piece_start() = select(fresh, stop_, machine.piece_start());
     lanes.offset = select(fresh, 0.0, lanes.offset);
     const Mask ending = fresh - (start < end_ - kSamePoint);
@@ -141,10 +155,9 @@ class Sweep {
       lanes.live = {};
       return;
     }
-    Pack stop = end_;
-    if (machine.recording) stop = min(prelude_->path->seek(fresh, start), stop);
+    const Pack reading = machine.recording ? prelude_->path->seek(fresh, start) : end_;
     // Lanes in the middle of a piece get the same values again.
-    stop = min(machine.run_piece(), stop);
+    Pack stop = min(machine.run_piece(), end_);
     if (observer_) observer_->begin_piece(fresh);
     jump(fresh, Phase::before_observing, stop);
     if (!points_.empty()) {
@@ -156,8 +169,14 @@ class Sweep {
     }
     jump(fresh, Phase::after_observing, stop);
     if (any(ending)) close(ending);
-    horizon_ = stop;
-    stop = min(machine.next_tick(), stop);
+    if (decay_) decay_->plan(stop);
+    if (recurrence_) recurrence_->plan(stop);
+    if (!ticks_.wanted()) stop = min(machine.next_tick(), stop);
+    if (!system_.edges.empty()) {
+      cross_edge((fresh & lanes.live) - inside_, start, -1);
+      seamless_ = (seamless_ - fresh) | (fresh & (reading < stop - kSamePoint));
+    }
+    stop = min(reading, stop);
     // The lower bound keeps the clock moving even if a formula's breaks crowd together.
     stop = select(stop < end_ - kSamePoint, max(stop, start + 0.5 * kSamePoint), end_);
     stop_ = select(fresh, stop, stop_);
@@ -191,13 +210,27 @@ class Sweep {
     };
     if (std::ranges::none_of(jump.terms, gives)) return;
     lanes.machine.run_jump();
+    add(jump.terms, due);
+    for (std::size_t k = 0; tally && k < jump.terms.size(); ++k) {
+      tally->add_jump(due & lanes.live, jump.terms[k].target, jump.phase, gains_[int(k)]);
+    }
+  }
+
+  void cross_edge(const Mask which, const Pack& clock, double side) {
+    if (!any(which)) return;
+    lanes.machine.run_edge(clock, side);
+    add(system_.edges, which);
+    inside_ = side < 0 ? inside_ | which : inside_ - which;
+  }
+
+  void add(const std::vector<Term>& terms, const Mask& due) {
     Pack* gain = gains_ + 0;
-    for (const Term& term : jump.terms) {
+    for (const Term& term : terms) {
       const Pack& source = lanes.y[term.source];
-      *gain++ = select(due - equal(source, 0.0), lanes.machine[term.coefficient] * source, 0.0);
+      *gain++ = only(due - equal(source, 0.0), lanes.machine[term.coefficient] * source);
     }
     gain = gains_ + 0;
-    for (const Term& term : jump.terms) {
+    for (const Term& term : terms) {
       lanes.y[term.target] = lanes.y[term.target] + *gain;
       lanes.fail((due & lanes.live) - finite(*gain++), Cause::invalid);
     }
@@ -215,16 +248,12 @@ class Sweep {
   }
 
   void step() {
-    const Mask yearly = years_ && !observer_ ? years_->plan(lanes.live, horizon_) : Mask{};
-    Mask left = lanes.live - yearly;
-    if (any(left) && (closed_form_ || exponential_)) {
-      const Mask stepping = std::exchange(left, {});
-      if (closed_form_) {
-        decay_.step(stepping);
-      } else {
-        left = exponential_->step(stepping);
-      }
-      if (system_.fade != kNone) finish((stepping - left) & lanes.faded());
+    if (decay_) return finish(ticks_.run(*decay_, lanes.live, stop_));
+    if (recurrence_) return finish(ticks_.run(*recurrence_, lanes.live, stop_));
+    Mask left = lanes.live;
+    if (exponential_) {
+      left = exponential_->step(lanes.live);
+      if (system_.fade != kNone) finish((lanes.live - left) & lanes.faded());
     }
     while (any(left)) {
       const Mask trying = collocation_->choose_rule(left), good = collocation_->attempt(trying);
@@ -232,13 +261,10 @@ class Sweep {
         if (path) path->step(good, *collocation_, point_);
         if (observer_) observer_->step(good, *collocation_, point_);
       }
+      if (tally && any(good)) tally->step(good, *collocation_);
       collocation_->accept(good);
       if (system_.fade != kNone) finish(good & lanes.faded(collocation_->stages().s()));
       left = left - trying;
-    }
-    if (any(yearly)) {
-      finish(years_->run(yearly));
-      stop_ = select(yearly, lanes.now(), stop_);
     }
   }
 
@@ -251,9 +277,10 @@ class Sweep {
   }
 
   const System& system_;
-  bool every_step_, closed_form_ = false;
-  Decay decay_;
-  std::optional<Years> years_;
+  bool every_step_;
+  Ticks ticks_;
+  std::optional<Decay> decay_;
+  std::optional<Recurrence> recurrence_;
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;
   std::unique_ptr<Sweep> prelude_;
@@ -261,7 +288,8 @@ class Sweep {
   Observer* observer_ = nullptr;
   std::span<const double> points_;
   Pack numbers_ = lane_numbers(), pieces_ = 0.0, stop_, end_, point_, shift_;
-  Pack horizon_;  // the next stop that is not the tick of a yearly counter
+  Mask inside_;    // a piece, whose first edge has been crossed
+  Mask seamless_;  // the piece ends only because a step of the prelude does
   Mask started_;
   unsigned steps_ = 0;
 };

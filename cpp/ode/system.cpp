@@ -1,7 +1,6 @@
 #include "ode/system.hpp"
 
 #include <algorithm>
-#include <cmath>
 
 #include "ode/rule.hpp"
 
@@ -36,7 +35,7 @@ void validate(const System& s) {
     all_within(*list, 0, tape.scalars);
   }
   all_within({s.start, s.end, s.pace}, 0, tape.scalars);
-  all_within({s.discount, s.effort, s.offset}, kNone, tape.scalars);
+  all_within({s.discount, s.effort, s.offset, s.interest}, kNone, tape.scalars);
   all_within(s.decay, kNone, tape.registers());
   within(s.fade, kNone, tape.registers());
   all_within(s.rates, 0, tape.registers());
@@ -49,6 +48,11 @@ void validate(const System& s) {
     check_grid(jump.grid);
     check_terms(jump.terms, tape.scalars);
   }
+  for (const Jump& repeat : s.repeats) {
+    check_grid(repeat.grid);
+    check_terms(repeat.terms, tape.scalars);
+  }
+  check_terms(s.edges, tape.scalars);
   for (const Sample& sample : s.samples) {
     check_grid(sample.grid);
     within(sample.target, s.dynamic, s.variables());
@@ -58,13 +62,9 @@ void validate(const System& s) {
     check_grid(drain.grid);
     within(drain.target, s.dynamic, s.variables());
     within(drain.source, 0, s.dynamic);
-    require(s.decay[drain.source] == kNone, "a drained variable cannot decay");
-    for (const Term& flow : s.flows) {
-      require(flow.source != drain.source, "a drained variable cannot be read");
-    }
   }
   require(s.nodes >= 3 && s.nodes <= kMostNodes && s.nodes % 3 == 0, "nodes must be 3, 6, 9 or 12");
-  require(s.longest_step >= 0, "the longest step cannot be negative");
+  require(s.longest_step >= 0 && s.least_step >= 0, "a limit on the step cannot be negative");
   require(!s.prelude || s.prelude->tape.columns == tape.columns, "the prelude has other columns");
 }
 
@@ -96,6 +96,28 @@ void find_blocks(System& s) {
   }
 }
 
+void plan_recurrence(System& s) {
+  std::vector<bool> drained(s.variables());
+  for (const Drain& drain : s.drains) {
+    drained[drain.source] = true;
+    s.recurs = s.recurs || s.decay[drain.source] != kNone;
+  }
+  for (const Term& flow : s.flows) s.recurs = s.recurs || drained[flow.source];
+  s.recurs = s.recurs || !s.repeats.empty();
+  if (!s.recurs) return;
+  require(s.constant && s.samples.empty() && s.observed.empty() && s.variables() <= 256,
+          "a recurrence must be small and constant, with nothing to sample or observe");
+  for (const Jump& repeat : s.repeats) {
+    for (const Term& term : repeat.terms) {
+      require(!drained[term.source] && !drained[term.target], "a repeat uses a drained variable");
+    }
+  }
+  s.recurrence = RecurrencePlan(s);
+  const auto shares = [&](const auto& item) { return item.grid.spacing == s.recurrence.spacing; };
+  require(std::ranges::all_of(s.repeats, shares) && std::ranges::all_of(s.drains, shares),
+          "a recurrence has one spacing");
+}
+
 }  // namespace
 
 void System::prepare() {
@@ -117,13 +139,8 @@ void System::prepare() {
     if (std::ranges::count(drains, k, &Drain::source) == 0) read.push_back(k);
   }
   lone = read.size() == 1 ? read[0] : kNone;
-  if (!constant || lone == kNone) return;
-  tape.find_years();
-  const auto divides = [](const auto& item) {
-    return std::abs(std::round(1 / item.grid.spacing) * item.grid.spacing - 1) < 1e-15;
-  };
-  yearly = !tape.counters.empty() && std::ranges::all_of(samples, divides) &&
-           std::ranges::all_of(drains, divides);
+  plan_recurrence(*this);
+  if (constant && edges.empty()) tape.find_clocks();
 }
 
 }  // namespace thiele

@@ -8,6 +8,7 @@
 
 #include "formula/tape.hpp"
 #include "linalg/elimination.hpp"
+#include "ode/recurrence_plan.hpp"
 
 namespace thiele {
 
@@ -18,7 +19,8 @@ struct Term {
   int target, source, coefficient;
 };
 
-// The points origin + k * spacing, for k below count.
+// The points origin + k * spacing, for k below count. Unless they are those of a jump, which stops
+// the sweep, they are whole multiples of the spacing.
 struct Grid {
   int origin, count;
   double spacing;
@@ -39,10 +41,12 @@ struct Jump {
 struct Sample {
   Grid grid;
   int target;
+  Phase phase;  // for the period that a tally puts it in
   std::vector<Term> terms;
 };
 
-// At each point `source` is emptied into the sum `target`, without a stop. No flow reads `source`.
+// At each point `source` is emptied into the sum `target`, without a stop.
+// Only in a recurrence may `source` decay or be read.
 struct Drain {
   Grid grid;
   int target, source;
@@ -68,6 +72,11 @@ struct System {
   std::vector<Jump> jumps;
   std::vector<Sample> samples;
   std::vector<Drain> drains;
+  // Jumps without a stop, at the points before the end, whose terms are applied one by one. They
+  // and the drains share one spacing, and the coefficients must be constant within pieces.
+  std::vector<Jump> repeats;
+  // Added at both edges of each piece, apart from those that only the prelude's steps make.
+  std::vector<Term> edges;
 
   int start = 0, end = 0;
   int effort = kNone;  // rows that are alike in this share a pack
@@ -80,6 +89,7 @@ struct System {
 
   int offset = kNone;         // added to the points of observation
   std::vector<int> observed;  // variables
+  int interest = kNone;  // the force at which a tally of them is discounted, fixed within a piece
   std::vector<int> recorded;  // variables whose whole path is kept
   bool integrated = false;    // that path is read only in integrals over the whole sweep
   // Swept first, on the same columns, for the `recorded` operation to read.
@@ -91,6 +101,7 @@ struct System {
   bool rough = false;       // a coefficient may kink or jump where the tape cannot say
   bool forgiving = false;   // rounding in fast cycles is not held against the tolerance
   double longest_step = 0;  // 0 for no limit
+  double least_step = 0;    // a row fails if its error calls for a shorter one
 
   // Filled by `prepare`.
   std::vector<std::vector<Term>> inflows;  // by target
@@ -98,7 +109,8 @@ struct System {
   std::vector<int> block_of, position;     // by dynamic variable
   bool constant = false;                   // within each piece, and with no path to keep
   int lone = kNone;                        // the only variable that anything reads, if so
-  bool yearly = false;  // it is constant and lone, and repeats its shape by the year
+  bool recurs = false;  // it has repeats, or drained variables that decay or are read
+  RecurrencePlan recurrence;
 
   int variables() const { return int(initial.size()); }
   bool dense_output() const { return !samples.empty() || !drains.empty(); }

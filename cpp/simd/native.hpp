@@ -127,6 +127,22 @@ THIELE_INLINE void store(NativeMask m, Native a, Native& to) {
 #endif
 }
 
+THIELE_INLINE Native only(NativeMask m, Native a) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_mov_pd(m, a);
+#else
+  return Native(m & Bits(a));
+#endif
+}
+
+THIELE_INLINE Native ceil(Native a) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_ceil_pd(a);
+#else
+  return -floor(-a);
+#endif
+}
+
 // The whole parts of numbers that are known to fit.
 THIELE_INLINE void store_whole(Native a, int* to) {
   using Whole = int __attribute__((vector_size(4 * kWidth)));

@@ -78,7 +78,7 @@ THIELE_UNARY(abs, abs(a.v[u]))
 THIELE_UNARY(in_register, in_register(a.v[u]))
 THIELE_UNARY(rough_inverse, rough_inverse(a.v[u]))
 THIELE_UNARY(floor, floor(a.v[u]))
-THIELE_UNARY(ceil, -floor(-a.v[u]))
+THIELE_UNARY(ceil, ceil(a.v[u]))
 #undef THIELE_UNARY
 
 THIELE_INLINE Pack fma(const Pack& a, const Pack& b, const Pack& c) {
@@ -90,6 +90,13 @@ THIELE_INLINE Pack fma(const Pack& a, const Pack& b, const Pack& c) {
 THIELE_INLINE Pack select(const Mask& m, const Pack& a, const Pack& b) {
   Pack r;
   THIELE_EACH r.v[u] = select(m.m[u], a.v[u], b.v[u]);
+  return r;
+}
+
+// `a` in the lanes of the mask, and 0 in the others.
+THIELE_INLINE Pack only(const Mask& m, const Pack& a) {
+  Pack r;
+  THIELE_EACH r.v[u] = only(m.m[u], a.v[u]);
   return r;
 }
 
@@ -113,6 +120,12 @@ THIELE_INLINE bool any(const Mask& m) {
   return bits(r) != 0;
 }
 
+THIELE_INLINE bool all(const Mask& m) {
+  NativeMask r = m.m[0];
+  THIELE_EACH r &= m.m[u];
+  return bits(r) == (1u << kWidth) - 1;
+}
+
 THIELE_INLINE Mask finite(const Pack& a) { return abs(a) < kInfinity; }
 THIELE_INLINE Mask every_lane() { return Pack(0.0) < 1.0; }
 
@@ -122,6 +135,14 @@ THIELE_INLINE double sum_of_lanes(const Pack& a) {
   double sum = sums[0];
   for (int lane = 1; lane < kWidth; ++lane) sum += sums[lane];
   return sum;
+}
+
+THIELE_INLINE double largest_lane(const Pack& a) {
+  Native most = a.v[0];
+  THIELE_EACH if (u) most = max(a.v[u], most);
+  double found = most[0];
+  for (int lane = 1; lane < kWidth; ++lane) found = most[lane] > found ? most[lane] : found;
+  return found;
 }
 
 THIELE_INLINE Pack lane_numbers() {

@@ -30,6 +30,18 @@ def sweep(
     fixed_step: float = 0.0,
     stepper: int = 0,
 ) -> tuple[_Floats, Any, _Failures, tuple[int, int, int]]: ...
+def tally(
+    system: System,
+    columns: _Columns,
+    rows: int,
+    rtol: float,
+    threads: int,
+    failure_limit: int,
+    period: float,
+    periods: int,
+    weights: float | _Floats | None,
+    /,
+) -> tuple[_Floats, _Failures]: ...
 def path(
     system: System, columns: _Columns, rtol: float, /
 ) -> tuple[_Floats, _Floats, _Failures]: ...

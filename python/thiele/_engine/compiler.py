@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from thiele import _core
 from thiele._engine import tape
-from thiele._engine.graph import Graph
-from thiele._engine.linear import Grid, Linear, Phase, Term, Variable
+from thiele._engine.graph import Graph, When
+from thiele._engine.linear import Grid, Jump, Linear, Phase, Sample, Term, Variable
 from thiele.book import Key
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import is_zero, maximum
@@ -55,9 +55,9 @@ class _Lowered:
         )
         self.fields["nodes"] = linear.nodes or (6 if often else 12)
 
-    def _node(self, formula: Formula, instant: bool = False) -> _Node:
-        node = self.graph.lower(formula, instant)
-        (self.jump_roots if instant else self.roots).append(node)
+    def _node(self, formula: Formula, when: When = When.THROUGHOUT) -> _Node:
+        node = self.graph.lower(formula, when)
+        (self.jump_roots if when == When.INSTANT else self.roots).append(node)
         return _Node(node)
 
     def _optional(self, formula: Formula | None) -> int:
@@ -72,9 +72,18 @@ class _Lowered:
             first = -(first + maximum(grid.count - 1.0, 0.0) * grid.spacing)
         return self._node(first), self._node(grid.count), grid.spacing
 
-    def _terms(self, terms: Iterable[Term], instant: bool = False) -> list[tuple[int, int, int]]:
+    def _terms(
+        self, terms: Iterable[Term], when: When = When.THROUGHOUT
+    ) -> list[tuple[int, int, int]]:
         places = self.places
-        return [(places[to], places[source], self._node(c, instant)) for to, source, c in terms]
+        return [(places[to], places[source], self._node(c, when)) for to, source, c in terms]
+
+    def _dated(self, groups: Iterable[Jump | Sample], when: When = When.THROUGHOUT) -> list[Any]:
+        return [
+            (self._grid(grid), int(phase), self._terms(terms, when))
+            for grid, phase, terms in groups
+            if terms or phase != Phase.CLOSING
+        ]
 
     def _fields(self, order: list[Variable]) -> dict[str, Any]:
         linear, places = self.linear, self.places
@@ -82,15 +91,15 @@ class _Lowered:
         fields: dict[str, Any] = {
             "decay": [self._optional(variable.decay) for variable in dynamic],
             "flows": self._terms(linear.flows),
-            "samples": [
-                (self._grid(grid), places[terms[0].target], self._terms(terms))
-                for grid, terms in linear.samples
-            ],
+            "samples": self._dated(linear.samples),
+            "repeats": self._dated(linear.repeats),
         }
         fields["rough"], fields["longest_step"] = tape.roughness(self.graph, self.roots)
         pace, fields["entire"] = tape.pace(self.graph, self.roots)
         fields["pace"] = _Node(pace)
         self.roots.append(pace)
+        fields["flows"] += self._terms(linear.corrections)
+        fields["least_step"] = 0.0 if fields["entire"] else linear.least_step
         start, end = (linear.end, linear.start) if linear.backward else (linear.start, linear.end)
         offset = None if linear.offset is None else self._clock(linear.offset)
         effort = linear.end - linear.start if linear.effort is None else linear.effort
@@ -99,11 +108,9 @@ class _Lowered:
             "initial": [self._node(variable.initial) for variable in order],
             "size": [self._node(variable.size) for variable in order],
             "discount": self._optional(linear.discount),
-            "jumps": [
-                (self._grid(grid), int(phase), self._terms(terms, instant=True))
-                for grid, phase, terms in linear.jumps
-                if terms or phase != Phase.CLOSING
-            ],
+            "interest": self._optional(linear.interest),
+            "jumps": self._dated(linear.jumps, When.INSTANT),
+            "edges": self._terms(linear.edges, When.EDGE),
             "drains": [(self._grid(g), places[to], places[held]) for g, to, held in linear.drains],
             "start": self._node(self._clock(start)),
             "end": self._node(self._clock(end)),

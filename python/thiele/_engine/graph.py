@@ -27,6 +27,17 @@ class Level(IntEnum):
     PIECE = 2
     STEP = 3
     FINAL = 4
+    EDGE = 5
+
+
+class When(IntEnum):
+    """Where on a piece a formula is taken."""
+
+    THROUGHOUT = 0
+    INSTANT = 1
+    """At its start, with the value that the formula has at that very time."""
+    EDGE = 2
+    """At either end, with the value that it has inside the piece."""
 
 
 class Node(NamedTuple):
@@ -63,6 +74,8 @@ _LEAST_LEVEL = {
     "rank_clock": Level.PIECE,
     "recorded": Level.PIECE,
     "clock": Level.STEP,
+    "edge": Level.EDGE,
+    "side": Level.EDGE,
     "final": Level.FINAL,
     "finish": Level.FINAL,
 }
@@ -83,29 +96,29 @@ class Graph:
         self.arrays: list[Floats] = []
         self._known: dict[Node, int] = {}
         self._array_numbers: dict[bytes, int] = {}
-        self._values: tuple[dict[Formula, Value], ...] = ({}, {})
+        self._values: tuple[dict[Formula, Value], ...] = tuple({} for _ in When)
         self._places = places
         self._sign = -1.0 if backward else 1.0
         self.start, self.clock = self._node("start"), self._node("clock")
+        self._clocks = self.clock, self.start, self._node("edge")
         self._zero, self._one = self.constant(0.0), self.constant(1.0)
 
-    def lower(self, formula: Formula, instant: bool = False) -> int:
-        """The formula's node. An `instant` one is taken at the start of the piece."""
-        stack = [(formula, instant)]
+    def lower(self, formula: Formula, when: When = When.THROUGHOUT) -> int:
+        """The formula's node."""
+        stack, values = [formula], self._values[when]
         while stack:
-            node, now = stack[-1]
-            if node in self._values[now]:
+            node = stack[-1]
+            if node in values:
                 stack.pop()
                 continue
             parts = node._args[:1] if node._op == "bounded" else node._args
-            values = self._values[now]
-            missing = [(part, now) for part in parts if part not in values]
+            missing = [part for part in parts if part not in values]
             if missing:
                 stack += missing
             else:
-                self._values[now][node] = self._lower(node, [values[part] for part in parts], now)
+                values[node] = self._lower(node, [values[part] for part in parts], when)
                 stack.pop()
-        return self._plain(self._values[instant][formula], instant)
+        return self._plain(values[formula], when)
 
     def constant(self, value: float) -> int:
         number = self._node("const", item=float(value).hex())
@@ -153,11 +166,10 @@ class Graph:
             return args[1] if fixed[0] > 0 else args[2]
         return self._node(op, *args)
 
-    def _plain(self, value: Value, instant: bool) -> int:
+    def _plain(self, value: Value, when: When) -> int:
         if isinstance(value, int):
             return value
-        clock = self.start if instant else self.clock
-        return self.apply("add", self.apply("mul", value.b, clock), value.a)
+        return self.apply("add", self.apply("mul", value.b, self._clocks[when]), value.a)
 
     def _line(self, a: int, b: int) -> Value:
         return a if self.constants.get(b) == 0 else Line(a, b)
@@ -167,7 +179,7 @@ class Graph:
             return value
         return Line(value, self._zero) if self.levels[value] <= Level.PIECE else None
 
-    def _lower(self, node: Formula, args: list[Value], instant: bool) -> Value:
+    def _lower(self, node: Formula, args: list[Value], when: When) -> Value:
         op, data = node._op, node._data
         if op == "const":
             return self.constant(data)
@@ -180,17 +192,17 @@ class Graph:
             elif data != "time":
                 origin = self._node("column", item=_ORIGINS[data])
             return Line(origin, self.constant(self._sign))
-        if op == "finish":
-            return self.apply("mul", self.constant(self._sign), self._node("finish"))
+        if op in ("finish", "edge"):
+            return self.apply("mul", self.constant(self._sign), self._node(op))
         if op == "final":
             return self._node("final", item=self._places[data])
         if op == "bounded":
             return args[0]
         if any(isinstance(arg, Line) for arg in args):
-            linear = self._lower_lines(op, args, data, instant)
+            linear = self._lower_lines(op, args, data, when)
             if linear is not None:
                 return linear
-        plain = [self._plain(arg, instant) for arg in args]
+        plain = [self._plain(arg, when) for arg in args]
         if op == "recorded":
             return self._node(op, *plain, item=self._places[data])
         if op in ("rank", "lookup"):
@@ -199,7 +211,7 @@ class Graph:
             return self._power(plain[0], plain[1], isinstance(args[0], Line))
         return self._node(op, *plain, item=data) if data else self.apply(op, *plain)
 
-    def _lower_lines(self, op: str, args: list[Value], data: Any, instant: bool) -> Value | None:
+    def _lower_lines(self, op: str, args: list[Value], data: Any, when: When) -> Value | None:
         lines = [line for line in map(self._as_line, args) if line is not None]
         if len(lines) < len(args):
             return None
@@ -213,17 +225,17 @@ class Graph:
         if op == "select" and x.b == self._zero:
             return self._either(x.a, lines[1], y)
         if op in ("floor", "rank"):
-            return self._discrete(op, x, data, instant)
-        if instant:
+            return self._discrete(op, x, data, when)
+        if when == When.INSTANT:
             return None
         if op == "exp":
-            return self._node("exp_line", x.b, self.clock, x.a)
+            return self._node("exp_line", x.b, self._clocks[when], x.a)
         if op == "pow" and x.b == self._zero and self.constants.get(x.a, 0.0) > 0:
             growth = self._as_line(self._scaled("mul", y, self.apply("log", x.a)))
-            return None if growth is None else self._lower_lines("exp", [growth], None, instant)
+            return None if growth is None else self._lower_lines("exp", [growth], None, when)
         if op in ("min", "max"):
             gap = Line(self.apply("sub", x.a, y.a), self.apply("sub", x.b, y.b))
-            above = self._discrete("rank", gap, _AT_ZERO, instant)
+            above = self._discrete("rank", gap, _AT_ZERO, when)
             return self._either(above, x, y) if op == "max" else self._either(above, y, x)
         return None
 
@@ -237,9 +249,9 @@ class Graph:
         slope = x.b if x.b == y.b else self.apply("select", condition, x.b, y.b)
         return self._line(self.apply("select", condition, x.a, y.a), slope)
 
-    def _discrete(self, op: str, line: Line, edges: Floats | None, instant: bool) -> int:
+    def _discrete(self, op: str, line: Line, edges: Floats | None, when: When) -> int:
         item = None if edges is None else self._array(edges)
-        if instant:
+        if when == When.INSTANT:
             # A formula has its new value at the very time that it jumps.
             later = self.apply("add", self.start, self.constant(self._sign * SAME_DATE))
             return self._node(
@@ -251,6 +263,8 @@ class Graph:
 
     def _power(self, base: int, exponent: int, of_line: bool) -> int:
         power = self.constants.get(exponent)
+        if power is None and self.constants.get(base, 0.0) > 0 and self.constants[base] != 1:
+            return self.apply("exp", self.apply("mul", exponent, self.apply("log", base)))
         if power is None or not power.is_integer() or not 1 <= power <= 8:
             if of_line:
                 # A line that starts at zero may be rounded to just below it, which has no root.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
 from thiele.formulas.formula import ONE, ZERO, Formula
-from thiele.formulas.functions import is_zero, time
+from thiele.formulas.functions import floor, is_zero, maximum, minimum, reached, select, time
+from thiele.limits import SAME_DATE
 
 START = Formula("col", (), "_start")
 STOP = Formula("col", (), "_stop")
@@ -15,6 +16,10 @@ ENTRY = Formula("col", (), "_entry")
 OPENING = Formula("col", (), "_opening")
 FINISH = Formula("finish")
 """The time at which the sweep ended."""
+EDGE = Formula("edge")
+"""In the `edges` of a system: the time, of which even a floor makes no stop."""
+SIDE = Formula("side")
+"""In the `edges` of a system: -1 where the sweep enters a piece, and 1 where it leaves."""
 
 
 @dataclass(eq=False)
@@ -62,6 +67,19 @@ class Grid:
     plain: Grid | None = None
     lags: tuple[Formula, ...] = ()
 
+    @property
+    def last(self) -> Formula:
+        return self.origin + (self.count - 1.0) * self.spacing
+
+    def before(self, end: Formula) -> Grid:
+        """Its times up to `end`."""
+        reach = floor((end - self.origin) / self.spacing) + 1.0
+        return replace(self, count=maximum(minimum(reach, self.count), 0.0))
+
+    def closing(self, end: Formula) -> Grid:
+        """`end`, if that is its last time."""
+        return Grid(end, select(self.count, reached(self.last - end, -SAME_DATE), 0.0))
+
 
 NO_TIMES = Grid(ZERO, ZERO)
 
@@ -86,6 +104,7 @@ class Sample(NamedTuple):
     """Terms added to one sum at each time of the grid before the end, without a stop."""
 
     grid: Grid
+    phase: Phase
     terms: list[Term]
 
 
@@ -129,6 +148,13 @@ class Linear:
     jumps: list[Jump] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
     drains: list[Drain] = field(default_factory=list)
+    repeats: list[Jump] = field(default_factory=list)
+    """Jumps before the end that make no stop, and whose terms are applied one by one. They share
+    their spacing with the drains, and need coefficients that are constant between stops."""
+    edges: list[Term] = field(default_factory=list)
+    """Added on each `SIDE` of each piece, with the coefficients that hold inside it."""
+    corrections: list[Term] = field(default_factory=list)
+    """Flows that are too slight to set the pace of the steps."""
     breaks: list[Formula] = field(default_factory=list)
     """Further formulas at whose jumps the sweep stops."""
     fade: Formula | None = None
@@ -141,7 +167,11 @@ class Linear:
     results: list[Formula] = field(default_factory=list)
     observed: list[Variable] = field(default_factory=list)
     offset: Formula | None = None
-    """Added to the times of observation."""
+    """Added to the times of observation, or where the first period of a tally begins."""
+    interest: Formula = ZERO
+    """The force at which a tally is discounted to the start."""
+    worth: Formula = ONE
+    """The discount factor that this force gives."""
     recorded: list[Variable] = field(default_factory=list)
     integrated: bool = False
     """The recorded variables are read only in integrals over the whole sweep."""
@@ -149,6 +179,8 @@ class Linear:
     """Rounding in fast cycles is not held against the tolerance."""
     prelude: Linear | None = None
     nodes: int | None = None
+    least_step: float = 0.0
+    """Unless the coefficients are exponentials, a policy fails if it needs a shorter step."""
 
     def variable(
         self,

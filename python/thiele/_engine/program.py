@@ -115,6 +115,28 @@ class Program:
         observed: Floats = self._sweep(book, effort, points, weights)[1]
         return observed[..., ::-1, :] if backward else observed
 
+    def tally(
+        self, book: Book, effort: Effort, frequency: int, count: int, weights: Numbers | None = None
+    ) -> Floats:
+        """What the observed sums gain in `count` periods, as [policy][sum][period][plain, discounted].
+
+        With `weights` they are added up over the policies, as if for one.
+        """
+        totals, failures = _core.tally(
+            self.system,
+            columns_for(self.keys, book),
+            book.size,
+            effort.rtol,
+            effort.workers(book.size // 32),
+            failure_limit(book),
+            1 / frequency,
+            count,
+            weights,
+        )
+        if failures:
+            raise_failures(failures, [self._described()], book, effort.rtol)
+        return totals
+
     def path(self, book: Book, effort: Effort) -> Path:
         segments, last, failures = _core.path(
             self.system, columns_for(self.keys, book), effort.rtol

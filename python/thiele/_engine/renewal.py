@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from thiele import _core
@@ -10,9 +13,9 @@ from thiele._engine.failures import raise_failures
 from thiele._engine.linear import START, Jump, Linear, Phase, Sample, Term, Variable
 from thiele._engine.program import Effort, Program, columns_for, failure_limit
 from thiele.book import Book, Numbers
-from thiele.formulas.formula import ZERO, Formula, rewrite, substitute, uses, walk
-from thiele.formulas.functions import minimum, reached, time
-from thiele.limits import Floats
+from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses, walk
+from thiele.formulas.functions import minimum, product, reached, time
+from thiele.limits import SAME_DATE, Floats
 
 STAY_COLUMNS = ("_start", "_stop", "_entry", "_opening")
 _DISCRETE = ("floor", "rank", "min", "max")
@@ -31,6 +34,35 @@ def is_aged(linear: Linear) -> bool:
 
 def compiled(linear: Linear) -> Program | RenewalProgram:
     return RenewalProgram(linear) if is_aged(linear) else Program(linear)
+
+
+def _running_totals(linear: Linear) -> Linear:
+    """A tallied system that stops at its dates, and observes each sum plain and discounted."""
+    twins = {total: replace(total) for total in linear.observed}
+    # A claim is still to be paid when the stay that it came from is over.
+    owed = {drain.source: replace(drain.source, cell=drain.source) for drain in linear.drains}
+
+    def both(terms: list[Term]) -> list[Term]:
+        paid = (term for term in terms if term.target in twins)
+        worth = [Term(twins[to], source, product(c, linear.worth)) for to, source, c in paid]
+        return [Term(owed.get(to, to), owed.get(y, y), c) for to, y, c in terms + worth]
+
+    emptied = [
+        Jump(grid, Phase.BEFORE_OBSERVING, [Term(to, held, ONE), Term(held, held, -ONE)])
+        for grid, to, held in linear.drains
+    ]
+    # A sample leaves the date at the end to a jump of its own.
+    end = linear.end - SAME_DATE
+    sampled = [Jump(grid.before(end), phase, terms) for grid, phase, terms in linear.samples]
+    return replace(
+        linear,
+        variables=[*(owed.get(v, v) for v in linear.variables), *twins.values()],
+        flows=both(linear.flows),
+        jumps=[Jump(g, phase, both(t)) for g, phase, t in [*linear.jumps, *sampled, *emptied]],
+        samples=[],
+        drains=[],
+        observed=[variable for pair in twins.items() for variable in pair],
+    )
 
 
 class RenewalProgram:
@@ -79,7 +111,7 @@ class RenewalProgram:
             variables=[*own, *self._sums, *exits.values()],
             flows=flows,
             jumps=[Jump(g, phase, inside(t)) for g, phase, t in whole.jumps if inside(t)],
-            samples=[Sample(g, inside(t)) for g, t in whole.samples if inside(t)],
+            samples=[Sample(g, phase, inside(t)) for g, phase, t in whole.samples if inside(t)],
             drains=drains,
             fade=1e-15 * minimum(group[0].size, 1.0),
             watched=group,
@@ -151,6 +183,17 @@ class RenewalProgram:
     def run(self, book: Book, effort: Effort) -> Floats:
         sums, _ = self.solve(book, effort, np.empty(0))
         return self._after.run(book.having(**{f"_sum{k}": s for k, s in enumerate(sums)}), effort)
+
+    @cached_property
+    def _running(self) -> RenewalProgram:
+        return RenewalProgram(_running_totals(self.linear))
+
+    def tally(
+        self, book: Book, effort: Effort, frequency: int, count: int, weights: Numbers | None = None
+    ) -> Floats:
+        running = self._running.observe(book, effort, np.arange(1, count + 1) / frequency, weights)
+        running = running.reshape(-1, count, len(self.linear.observed), 2)
+        return np.diff(running, axis=1, prepend=0.0).swapaxes(1, 2)
 
     def observe(
         self, book: Book, effort: Effort, times: Floats, weights: Numbers | None = None

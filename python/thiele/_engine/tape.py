@@ -14,6 +14,14 @@ from thiele.book import Key
 
 _CODES = {name: code for code, name in enumerate(_core.OPERATIONS)}
 _STOPS = ("floor_line", "rank_line", "floor_clock", "rank_clock")
+_SECTIONS: dict[int, int] = {
+    Level.ROW: 0,
+    Level.PIECE: 1,
+    Level.STEP: 2,
+    Level.FINAL: 3,
+    Level.EDGE: 5,
+}
+_FOR_JUMPS = 4
 _LEAVES = ("const", "column", "start", "clock", "finish")
 
 
@@ -130,7 +138,7 @@ def lay_out(
 
     # A step's registers are large, so each is used again once its value is dead.
     registers[graph.clock], series, free = scalars, 1, []
-    sections: list[list[tuple[int, ...]]] = [[], [], [], [], []]
+    sections: list[list[tuple[int, ...]]] = [[] for _ in range(6)]
     arrays: dict[int, int] = {}
     first = [number for number in reachable(graph, [effort]) if nodes[number].op not in _LEAVES]
     for number in dict.fromkeys([*first, *used]):
@@ -149,7 +157,7 @@ def lay_out(
         operands = [registers[arg] for arg in args] + [0] * (3 - len(args))
         instruction = (_CODES[op], registers[number], *operands, item if type(item) is int else 0)
         deferred = levels[number] == Level.PIECE and number in for_jumps
-        sections[-1 if deferred else levels[number] - Level.ROW].append(instruction)
+        sections[_FOR_JUMPS if deferred else _SECTIONS[levels[number]]].append(instruction)
     fields = {
         "constants": [graph.constants[number] for number in constants],
         "arrays": [graph.arrays[k] for k in arrays],

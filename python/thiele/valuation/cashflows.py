@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
-from thiele._engine.linear import START, STOP, Jump, Linear, Phase, Term, Variable
+from thiele._engine.linear import START, STOP, Drain, Linear, Phase, Variable
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.errors import InputError
-from thiele.formulas.formula import ONE, ZERO, Formula, constant
+from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import floor, maximum, minimum, product, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.valuation import equations
-from thiele.valuation.chain import Chain
+from thiele.valuation.chain import Chain, usual_size
 from thiele.valuation.product import Product
 from thiele.valuation.schedule import HORIZON, within
 
@@ -25,8 +25,12 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def _system(plan: Product, first: str, since_issue: bool) -> Linear:
-    """Observes each payment's running total, and then each one's running present value."""
+_ORIGIN = Formula("col", (), "_origin")
+"""When the first period begins, in years since issue."""
+
+
+def _system(plan: Product, first: str) -> Linear:
+    """Kolmogorov's equations without discount, and a sum for each payment to be tallied."""
     net = plan.net(first)
     chain, cover = net.chain, minimum(plan.schedule.term, HORIZON)
     lags = {stream.lag for stream in net.streams if stream.lag}
@@ -39,35 +43,46 @@ def _system(plan: Product, first: str, since_issue: bool) -> Linear:
         model = Model({key: within(rate, time, ZERO, cover) for key, rate in rates})
         chain = Chain(model, chain.interest, [first], chain.states)
     linear = equations.frame(plan.schedule, chain, net.streams)
-    linear.end, linear.discount, linear.prelude, linear.nodes = end, ZERO, net.prelude, 6
-    linear.offset = None if since_issue else START
-    p, discount = chain.probabilities(linear), chain.discount()
-    sums = {name: (linear.sum(net.size), linear.sum(net.size)) for name in plan.groups}
-    linear.observed = [pair[k] for k in (0, 1) for pair in sums.values()]
-
-    def paying(name: str, source: Variable, amount: Formula) -> list[Term]:
-        plain, present = sums[name]
-        return [Term(plain, source, amount), Term(present, source, product(amount, discount))]
-
-    for stream in net.streams:
-        source, amount = p[stream.state], product(stream.sign, stream.amount)
-        if stream.dates is not None:
-            early = stream.dates.timing != "advance"
-            phase = Phase.BEFORE_OBSERVING if early else Phase.AFTER_OBSERVING
-            linear.jumps.append(Jump(stream.dates.grid, phase, paying(stream.name, source, amount)))
-            continue
-        if stream.target is not None:
-            amount = product(chain.exits[stream.state][stream.target], amount)
-        amount = within(amount, time, ZERO, cover) if lags else amount
-        if stream.lag is None:
-            linear.flows += paying(stream.name, source, amount)
-            continue
-        owed = linear.variable(size=net.size, cell=stream)
-        linear.flow(owed, source, amount)
-        terms = [*paying(stream.name, owed, ONE), Term(owed, owed, constant(-1.0))]
-        grid = equations.period_ends(stream.lag, end)
-        linear.jumps.append(Jump(grid, Phase.BEFORE_OBSERVING, terms))
+    linear.end, linear.discount, linear.prelude = end, ZERO, net.prelude
+    linear.offset, linear.interest, linear.worth = _ORIGIN, chain.force, chain.discount()
+    p = chain.probabilities(linear)
+    for name in plan.groups:
+        paid = linear.sum(net.size if net.prelude else ZERO)
+        linear.observed.append(paid)
+        streams = [s.paying(product(s.sign, s.amount)) for s in net.streams if s.name == name]
+        equations.collect_dated(linear, paid, p, streams, plan.aged, Phase.BEFORE_OBSERVING)
+        owed: dict[str | None, Variable] = {}
+        for stream in streams:
+            if stream.dates is not None:
+                continue
+            to, cell = paid, stream.state if plan.aged else None
+            amount = within(stream.amount, time, ZERO, cover) if lags else stream.amount
+            if stream.target is not None:
+                amount = product(chain.exits[stream.state][stream.target], amount)
+            if stream.lag is not None:
+                if cell not in owed:
+                    owed[cell] = linear.variable(size=usual_size([stream.amount]), cell=cell)
+                    linear.drains.append(
+                        Drain(equations.period_ends(stream.lag, end), to, owed[cell])
+                    )
+                to = owed[cell]
+            linear.flow(to, p[stream.state], amount)
     return linear
+
+
+def _tally(
+    plan: Product, book: Book, effort: Effort, frequency: int, origin: float | None, summed: bool
+) -> Floats:
+    """For policies in one state, as [policy][period][amount, present value][payment]."""
+    book = plan.bounded(book, effort, discounted=False)
+    book = book.having(_origin=book["_start"] if origin is None else origin)
+    # A year more leaves room for claims that are paid after the end.
+    count = int(np.ceil(((plan.ends(book, effort) - book["_origin"]).max() + 1) * frequency))
+    if count > limits.TIMES:
+        raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
+    program = plan.program(_system, book.label("state"))
+    found = program.tally(book, effort, frequency, count, book["count"] if summed else None)
+    return found.transpose(0, 2, 3, 1)
 
 
 def by_period(
@@ -78,18 +93,27 @@ def by_period(
     Periods count from each policy's valuation date, or else from `origin` years since issue.
     """
     totals = np.zeros((0, 2, len(plan.groups)))
-    for state, _, part in book.by_state() if book.size else ():
-        part = plan.bounded(part, effort, discounted=False)
-        # A year more leaves room for claims that are paid after the end.
-        span = plan.ends(part, effort) - (part.array("_start") if origin is None else origin) + 1
-        count = int(np.ceil(span.max() * frequency))
-        if count > limits.TIMES:
-            raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
-        times = (origin or 0.0) + np.arange(1, count + 1) / frequency
-        program = plan.program(_system, state, origin is not None)
-        running = program.observe(part, effort, times, part["count"])
-        totals = added(totals, np.diff(running, axis=0, prepend=0.0).reshape(count, 2, -1))
+    for _, _, part in book.by_state() if book.size else ():
+        totals = added(totals, _tally(plan, part, effort, frequency, origin, summed=True)[0])
     return totals
+
+
+def by_policy(plan: Product, book: Book, effort: Effort, frequency: int) -> Floats:
+    """As [policy][period][amount, present value][payment], for a priced book, without `count`."""
+    parts = [
+        (
+            slice(None) if index is None else index,
+            _tally(plan, part, effort, frequency, None, False),
+        )
+        for _, index, part in (book.by_state() if book.size else ())
+    ]
+    if len(parts) == 1:
+        return parts[0][1]
+    longest = max((found.shape[1] for _, found in parts), default=0)
+    flows = np.zeros((book.size, longest, 2, len(plan.groups)))
+    for rows, found in parts:
+        flows[rows, : found.shape[1]] = found
+    return flows
 
 
 def added(a: Floats, b: Floats) -> Floats:

@@ -72,9 +72,7 @@ def growth(streams: Iterable[Stream], stay: object = None) -> Formula:
         timed = stream.state == stay if uses(amount, "duration") else uses(amount, *CLOCKS)
         if timed and not _reads(amount):
             if stream.dates is not None:
-                grid = stream.dates.grid
-                last = grid.origin + (grid.count - 1.0) * grid.spacing
-                amount = within(amount, time, grid.origin, last)
+                amount = within(amount, time, stream.dates.grid.origin, stream.dates.grid.last)
             sizes.append(absolute(amount))
     return 1.0 + total(sizes) if sizes else ONE
 
@@ -179,15 +177,29 @@ def present_value(
                 linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [wait]))
             to = owed[key]
         linear.flow(to, p[stream.state], amount)
+    collect_dated(linear, value, p, streams, aged)
+    return value
+
+
+def collect_dated(
+    linear: Linear,
+    value: Variable,
+    p: Mapping[str, Variable],
+    streams: Sequence[Stream],
+    aged: bool,
+    once: Phase = Phase.AFTER_OBSERVING,
+) -> None:
+    """Adds to the sum what the streams pay on their dates. A single sum has the phase `once`."""
+    reads = any(_reads(stream.amount) for stream in streams)
     for dates, dated in by_dates(streams).items():
         terms = [Term(value, p[stream.state], stream.amount) for stream in dated]
+        phase = once if dates.timing == "once" else phase_of(dates)
         if dates.timing == "once" or reads:
-            linear.jumps.append(Jump(dates.grid, phase_of(dates), terms))
+            linear.jumps.append(Jump(dates.grid, phase, terms))
             continue
-        linear.samples.append(Sample(dates.grid, terms))
+        linear.samples.append(Sample(dates.grid, phase, terms))
         if dates.timing == "arrear" or aged:
-            linear.jumps.append(Jump(dates.closing, phase_of(dates), terms))
-    return value
+            linear.jumps.append(Jump(dates.grid.closing(linear.end), phase, terms))
 
 
 def thiele(

@@ -36,10 +36,9 @@ Timing = Literal["advance", "arrear", "once"]
 
 @dataclass(frozen=True, eq=False)
 class Dates:
-    """The dates of a payment within the sweep. `closing` has the one at its end, if any."""
+    """The dates of a payment within the sweep."""
 
     grid: Grid
-    closing: Grid
     timing: Timing
 
 
@@ -161,8 +160,7 @@ class Schedule:
 
     def _once(self, when: Formula) -> Dates:
         due = reached(when - _first_instant(True), 0.0) * reached(self.end - when, -SAME_DATE)
-        grid = Grid(when, due)
-        return Dates(grid, grid, "once")
+        return Dates(Grid(when, due), "once")
 
     def _instalments(self, payment: While) -> Dates:
         last = self.term if payment.end is None else minimum(payment.end, self.term)
@@ -174,9 +172,7 @@ class Schedule:
                 last = minimum(last, ENTRY + lags[1])
             first = maximum(payment.start, ENTRY + lags[0])
             grid = replace(self._grid(payment, first, last), plain=plain, lags=tuple(lags))
-        final = grid.origin + (grid.count - 1.0) * grid.spacing
-        at_end = select(grid.count, reached(final - self.end, -SAME_DATE), 0.0)
-        return Dates(grid, Grid(self.end, at_end), payment.timing)
+        return Dates(grid, payment.timing)
 
     def _grid(self, payment: While, start: Formula, end: Formula) -> Grid:
         frequency, advance = float(payment.frequency or 1), payment.timing == "advance"

@@ -1,0 +1,93 @@
+// Takes a closed form through the ticks of the yearly clocks.
+//
+// Tables, curves and increases mostly change by the year: on anniversaries, birthdays or years
+// since the valuation date. Nothing has to be searched for at such a tick. The clock's counters go
+// up by one, and only what depends on them is computed again.
+#pragma once
+
+#include <span>
+
+#include "ode/lanes.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+class Ticks {
+ public:
+  explicit Ticks(Lanes& lanes) : lanes_(lanes), state_(2 * int(lanes.system.tape.clocks.size())) {}
+
+  // Whether a piece runs on through ticks. If not, each tick ends one.
+  bool wanted() const { return !clocks_.empty(); }
+  void want(bool wanted) {
+    clocks_ = lanes_.system.tape.clocks;
+    if (!wanted) clocks_ = {};
+  }
+
+  // Takes the active lanes from the start of their piece to `end`, and returns those that faded on
+  // the way. `form.advance(active, from, to)` gives the lanes whose coefficients were valid.
+  template <class Form>
+  Mask run(Form& form, Mask active, const Pack& end) {
+    Machine& machine = lanes_.machine;
+    const Pack near_end = end - kSamePoint;
+    const Mask started = active;
+    Mask faded;
+    Pack from = machine.piece_start();
+    for (std::size_t k = 0; k < clocks_.size(); ++k) {
+      set(k, floor(machine[clocks_[k].origin] + (from + kSamePoint)));
+    }
+    form.begin(from);
+    while (true) {
+      Pack to = end;
+      for (std::size_t k = 0; k < clocks_.size(); ++k) to = min(next(k), to);
+      const Mask going = to < near_end;
+      to = select(going, to, end);
+      const Mask invalid = active - form.advance(active, from, to);
+      if (any(invalid)) [[unlikely]] {
+        lanes_.offset = select(invalid, from - machine.piece_start(), lanes_.offset);
+        lanes_.fail(invalid, Cause::invalid);
+        active = active - invalid;
+      }
+      if (lanes_.system.fade != kNone) {
+        const Mask gone = active & lanes_.faded();
+        lanes_.offset = select(gone, to - machine.piece_start(), lanes_.offset);
+        faded = faded | gone;
+        active = active - gone;
+      }
+      active = active & going;
+      if (!any(active)) break;
+      tick(active, from = to);
+    }
+    lanes_.advance((started & lanes_.live) - faded, lanes_.length, started);
+    lanes_.count(Stepper::exponential, started);
+    return faded;
+  }
+
+ private:
+  THIELE_INLINE Pack& whole(std::size_t clock) const { return state_[2 * int(clock)]; }
+  THIELE_INLINE Pack& next(std::size_t clock) const { return state_[2 * int(clock) + 1]; }
+
+  THIELE_INLINE Pack coming(std::size_t k) const { return max(whole(k) + 1.0, clocks_[k].first); }
+
+  THIELE_INLINE void set(std::size_t k, const Pack& reading) {
+    whole(k) = reading;
+    const Pack then = coming(k);
+    next(k) = select(then <= clocks_[k].last, then - lanes_.machine[clocks_[k].origin], kInfinity);
+  }
+
+  THIELE_INLINE void tick(const Mask& active, const Pack& now) {
+    unsigned ticked = 0;
+    for (std::size_t k = 0; k < clocks_.size(); ++k) {
+      const Mask due = active & (next(k) <= now + kSamePoint);
+      if (!any(due)) continue;
+      set(k, select(due, coming(k), whole(k)));
+      lanes_.machine.set_counters(clocks_[k], whole(k));
+      ticked |= 1u << k;
+    }
+    lanes_.machine.run_tick(ticked);
+  }
+
+  Lanes& lanes_;
+  std::span<const Clock> clocks_;
+  Packs state_;
+};
+
+}  // namespace thiele::THIELE_TARGET
