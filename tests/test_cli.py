@@ -150,6 +150,28 @@ def test_cashflows(thiele):
     )
 
 
+def test_each_policys_cashflows(thiele):
+    options = ["--frequency", 1, "--by", "state", "-o", "sums.csv", "--per-policy", "own.parquet"]
+    code, text = thiele("cashflows", *FILES, *options)
+    assert (code, "own.parquet" in text) == (0, True)
+    own = pl.read_parquet("own.parquet")
+    income = own.filter(payment="income").select("id", "present_value")
+    income = income.group_by("id", maintain_order=True).sum()
+    assert income["id"].equals(expected()["id"])
+    assert income["present_value"].to_list() == approx(expected()["pv_income"].to_list(), rel=1e-7)
+    assert own["amount"].sum() == approx(pl.read_csv("sums.csv")["amount"].sum(), rel=1e-8)
+    assert f"sha256:{FILES[0]}" in pl.read_parquet_metadata("own.parquet")
+
+
+def test_each_policys_cashflows_harm_no_file(thiele):
+    for options in ([FILES[1]], ["same.parquet", "-o", "same.parquet"]):
+        code, text = thiele("cashflows", *FILES, "--per-policy", *options)
+        assert (code, f"{options[0]} would overwrite" in text) == (2, True)
+    Path(FILES[1]).write_text(BAD)
+    assert thiele("cashflows", *FILES, "--per-policy", "own.parquet", "-o", "sums.csv")[0] == 2
+    assert sorted(os.listdir()) == sorted(FILES)
+
+
 def test_solidarity(thiele):
     product, file = (EXAMPLES / "unisex" / part for part in FILES)
     code, text = thiele(

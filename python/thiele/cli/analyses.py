@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +12,7 @@ from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
 from thiele.valuation import batches
-from thiele.valuation.portfolio import cashflow_chunks
+from thiele.valuation.flow_totals import FlowTotals
 
 
 def cashflows(
@@ -20,31 +20,36 @@ def cashflows(
     output: Output = None,
     frequency: Annotated[int, Option(help="Periods in a year.")] = 12,
     by: Annotated[list[str] | None, Option(help="Group by this column.")] = None,
+    per_policy: Annotated[
+        Path | None, Option(help="Also write each policy's own payments to this .parquet file.")
+    ] = None,
 ) -> None:
     """Project the expected payments by period."""
     import polars as pl
 
-    job.protect([output])
+    job.protect([output, per_policy])
     plan, names = job.plan, list(dict.fromkeys(by or ()))
-    writer = job.writer(output) if output else None
-    with terminal.progress("Projecting") as advance:
-
-        def chunks() -> Iterator[batches.Chunk]:
-            for chunk in batches.chunks(job.policies, plan.needs.keeping(names), job.options):
-                yield chunk
-                advance(chunk.progress)
-
-        flows = cashflow_chunks(
-            plan, chunks(), plan.effort(job.rtol, job.threads), frequency, names
+    totals, summary = FlowTotals(plan, plan.effort(job.rtol, job.threads), frequency, names), []
+    with ExitStack() as stack:
+        policies, periods = (
+            path and stack.enter_context(job.writer(path)) for path in (per_policy, output)
         )
-    totals = flows.group_by(*names, "payment", "kind", maintain_order=True)
-    terminal.show_frame(totals.agg(pl.sum("amount", "present_value")))
-    if writer is None:
+        advance = stack.enter_context(terminal.progress("Projecting"))
+        for chunk in batches.chunks(job.policies, plan.needs.keeping(names), job.options):
+            totals.add(chunk, policies.write if policies else None)
+            advance(chunk.progress)
+        for flows in totals.frames():
+            if periods:
+                periods.write(flows)
+            payments = flows.group_by(*names, "payment", "kind", maintain_order=True)
+            summary.append(payments.agg(pl.sum("amount", "present_value")))
+    terminal.show_frame(pl.concat(summary))
+    if output:
+        terminal.say(f"\nThe payments of each period are in {output}.")
+    else:
         terminal.say("\nGive -o FILE to write the payments of each period.")
-        return
-    with writer:
-        writer.write(flows)
-    terminal.say(f"\nThe payments of each period are in {output}.")
+    if per_policy:
+        terminal.say(f"Each policy's own are in {per_policy}.")
 
 
 def _factors(texts: list[str] | None) -> dict[str, list[float] | None]:

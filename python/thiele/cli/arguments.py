@@ -50,11 +50,9 @@ class Job:
 
     def protect(self, outputs: Iterable[Path | None]) -> None:
         """Refuses outputs that would replace an input, or each other."""
-        taken = [path.resolve() for path in self._inputs]
-        for output in filter(None, outputs):
-            if any(output.resolve().is_relative_to(path) for path in taken):
-                raise InputError(f"{output} would overwrite, or lie among, this run's other files")
-            taken.append(output.resolve())
+        from thiele.io.results import protect
+
+        protect(filter(None, outputs), self._inputs)
 
     @functools.cached_property
     def _provenance(self) -> dict[str, str]:

@@ -31,6 +31,16 @@ def provenance(rtol: float, inputs: Iterable[Path]) -> dict[str, str]:
     return record
 
 
+def protect(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuses outputs that would replace an input, or each other."""
+    taken = [os.path.realpath(path) for path in inputs]
+    for output in outputs:
+        target = os.path.realpath(output)
+        if any(Path(target).is_relative_to(path) for path in taken):
+            raise InputError(f"{output} would overwrite, or lie among, this run's other files")
+        taken.append(target)
+
+
 def _target(path: PathLike) -> Path:
     """Where the file will be, if it can be written there."""
     name = as_path(path)

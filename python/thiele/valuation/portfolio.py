@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thiele import limits
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.contract import Contract
 from thiele.errors import InputError
+from thiele.io.files import as_path
 from thiele.io.options import FileOptions
-from thiele.limits import Floats, Integers
+from thiele.limits import Floats
 from thiele.model import Basis
-from thiele.valuation import batches, cashflows, moments, pricing
+from thiele.valuation import batches, moments, pricing
 from thiele.valuation.batches import Chunk, Rejects
+from thiele.valuation.flow_totals import FlowTotals
 from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
@@ -78,50 +81,20 @@ def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:
     return list(dict.fromkeys(listed))
 
 
-def groups(frame: pl.DataFrame, by: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], Integers]]:
-    """Each distinct combination of the columns, with the positions of its rows."""
-    if not by:
-        yield (), np.arange(frame.height)
-        return
-    numbered = frame.select(by).with_row_index("_row")
-    for key, rows in numbered.group_by(by, maintain_order=True):
-        yield key, rows["_row"].to_numpy().astype(np.int64)
-
-
 def cashflow_chunks(
-    plan: Product, chunks: Iterable[Chunk], effort: Effort, frequency: int, by: Sequence[str]
+    plan: Product,
+    chunks: Iterable[Chunk],
+    effort: Effort,
+    frequency: int,
+    by: Sequence[str],
+    each: Callable[[pl.DataFrame], None] | None = None,
 ) -> pl.DataFrame:
     import polars as pl
 
-    frequency = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
-    empty = np.zeros((0, 2, len(plan.groups)))
-    blank = cashflows.to_frame(plan, empty, frequency)
-    for name in set(by) & set(blank.columns):
-        raise InputError(f'cash flows cannot be grouped by "{name}", which is a result column')
-    totals: dict[tuple[Any, ...], Floats] = {}
-    schema = pl.Schema()
+    totals = FlowTotals(plan, effort, frequency, by)
     for chunk in chunks:
-
-        def work(book: Book, chunk: Chunk = chunk) -> dict[tuple[Any, ...], Floats]:
-            book = pricing.priced(plan, book, effort)
-            frame = chunk.frame if book.positions is None else chunk.frame[book.positions]
-            return {
-                key: cashflows.by_period(plan, book.take(index), effort, frequency)
-                for key, index in groups(frame, by)
-            }
-
-        for key, flows in chunk.attempt(work)[1].items():
-            totals[key] = cashflows.added(totals.get(key, empty), flows)
-        schema = chunk.frame.select(by).schema
-    frames = [
-        cashflows.to_frame(plan, flows, frequency).select(
-            *(pl.lit(value, schema[name]).alias(name) for name, value in zip(by, key, strict=True)),
-            pl.all(),
-        )
-        for key, flows in totals.items()
-    ]
-    result = pl.concat([pl.DataFrame(schema={**schema, **blank.schema}), *frames])
-    return result.sort(by, maintain_order=True) if by else result
+        totals.add(chunk, each)
+    return pl.concat(totals.frames())
 
 
 def portfolio_cashflows(
@@ -131,15 +104,29 @@ def portfolio_cashflows(
     *,
     frequency: int = 12,
     by: str | Sequence[str] | None = None,
+    per_policy: str | os.PathLike[str] | None = None,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
 ) -> Any:
-    """Expected payments by period since the valuation date, in total or `by` policy columns."""
+    """Expected payments by period since the valuation date, in total or `by` policy columns.
+
+    With `per_policy`, each policy's own are also streamed to that file, such as "flows.parquet".
+    They have its `id`, and are not multiplied by its `count`.
+    """
+    from thiele.io import results
+
     plan, names = product_of(contract, basis), column_names(by, "by")
+    effort = plan.effort(rtol, threads)
     parts = batches.chunks(policies, plan.needs.keeping(names), options)
-    frame = cashflow_chunks(plan, parts, plan.effort(rtol, threads), frequency, names)
-    return batches.like(policies, frame)
+    with ExitStack() as stack:
+        each = None
+        if per_policy is not None:
+            inputs = [as_path(policies)] if isinstance(policies, str | os.PathLike) else []
+            results.protect([as_path(per_policy)], inputs)
+            writer = results.ResultWriter(per_policy, results.provenance(effort.rtol, inputs))
+            each = stack.enter_context(writer).write
+        return batches.like(policies, cashflow_chunks(plan, parts, effort, frequency, names, each))
 
 
 def with_level(plan: Product, what: str) -> Product:

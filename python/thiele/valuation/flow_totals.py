@@ -1,0 +1,86 @@
+"""Cash flows summed over a stream of policies, in total or by groups."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thiele import limits
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.errors import InputError
+from thiele.limits import Floats
+from thiele.valuation import cashflows, flow_rows, pricing
+from thiele.valuation.batches import Chunk
+from thiele.valuation.product import Product
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class FlowTotals:
+    """The sums so far for each distinct combination of the columns `by`."""
+
+    def __init__(self, plan: Product, effort: Effort, frequency: int, by: Sequence[str]) -> None:
+        import polars as pl
+
+        self._plan, self._effort, self._by = plan, effort, list(by)
+        self._frequency = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
+        for name in set(by) & set(flow_rows.blank(plan, pl.DataFrame()).columns):
+            raise InputError(f'cash flows cannot be grouped by "{name}", which is a result column')
+        self._sums: dict[tuple[Any, ...], Floats] = {}
+        self._keys: list[pl.DataFrame] = []
+
+    def add(self, chunk: Chunk, each: Callable[[pl.DataFrame], None] | None = None) -> None:
+        """Counts some policies. `each` is given their own cash flows, a few policies at a time."""
+        good, (book, keys, sums) = chunk.attempt(lambda book: self._grouped(chunk.frame, book))
+        new = []
+        for k, flows in enumerate(sums):
+            values = keys.row(k) if self._by else ()
+            # A NaN equals no other, but a tuple finds the very same one.
+            key = tuple(math.nan if value != value else value for value in values)
+            if key in self._sums:
+                self._sums[key] = cashflows.added(self._sums[key], flows)
+            else:
+                self._sums[key] = flows
+                new.append(k)
+        self._keys.append(keys[new] if self._by else keys)
+        if each is not None:
+            options = self._effort, self._frequency
+            for frame in flow_rows.of_policies(self._plan, good.ids(), book, *options):
+                each(frame)
+
+    def _grouped(self, frame: pl.DataFrame, book: Book) -> tuple[Book, pl.DataFrame, list[Floats]]:
+        """The priced book, its groups, and the sums of each."""
+        import polars as pl
+
+        book = pricing.priced(self._plan, book, self._effort)
+        keys, parts = pl.DataFrame(), iter([book])
+        if self._by:
+            frame = frame.select(self._by)
+            frame = frame if book.positions is None else frame[book.positions]
+            # No group can have the name of a result column.
+            found = frame.with_row_index("start").group_by(self._by, maintain_order=True).all()
+            keys = found.drop("start")
+            parts = (book.take(rows.to_numpy().astype(np.int64)) for rows in found["start"])
+        sums = [cashflows.by_period(self._plan, p, self._effort, self._frequency) for p in parts]
+        return book, keys, sums
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """The rows, in the order of the groups' values. A group is never split between frames."""
+        import polars as pl
+
+        keys, sums = pl.concat(self._keys), list(self._sums.values())
+        if self._by:
+            keys = keys.with_row_index("start").sort(self._by)
+            keys, sums = keys.drop("start"), [sums[k] for k in keys["start"]]
+        yield flow_rows.blank(self._plan, keys)
+        periods = np.array([len(flows) for flows in sums], dtype=np.int64)
+        for run in flow_rows.runs(self._plan, periods):
+            padded = np.zeros((len(sums[run]), periods[run].max(), 2, len(self._plan.groups)))
+            for room, flows in zip(padded, sums[run], strict=True):
+                room[: len(flows)] = flows
+            yield flow_rows.keyed(self._plan, keys[run], padded, self._frequency)
