@@ -382,3 +382,12 @@ def test_a_frame_in_memory():
     batch = adapt_frame(frame, AGE, options)
     assert batch.frame.to_dicts() == [{"issue_age": 40.5, "elapsed": 0.5}]
     assert [(fault.row, fault.column) for fault in batch.faults] == [(2, "Born")]
+
+
+@pytest.mark.parametrize("long", ["40,1,,", "40,1,5,", "40,1,5,6", '40,"1,5",'])
+def test_a_short_row_is_not_taken_for_a_blank_last_cell(read, long):
+    """Even where another row makes up its delimiter."""
+    rows = ["40,1,"] * 200
+    assert read("\n".join(["issue_age,income,premium", *rows]), INCOME)[2] == []
+    faults = read("\n".join(["issue_age,income,premium", *rows, "40,1", long]), INCOME)[2]
+    assert (faults[0].row, faults[0].reason) == (202, "the row has 2 fields where 3 are expected")

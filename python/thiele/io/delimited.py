@@ -36,6 +36,11 @@ def _holds(block: bytes, *signs: bytes) -> list[bool]:
     return found
 
 
+def _count(block: bytes, sign: str) -> int:
+    data, starts = _bytes(block), range(0, len(block), _STRETCH)
+    return sum(int(np.count_nonzero(data[k : k + _STRETCH] == ord(sign))) for k in starts)
+
+
 def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
     """Blocks of whole records: a line break inside quotes does not end one."""
     carried = b""
@@ -145,8 +150,10 @@ def split_clean(
         if spaces and ((data[:-1] == ord(" ")) & (data[1:] == _QUOTE)).any():
             return None
     # Polars refuses a long row, but pads a short one with nulls and may skip a blank first one.
-    fields = None
-    if frame.to_series(width - 1).has_nulls() or block.startswith((b"\n", b"\r")):
+    fields, doubt = None, frame.to_series(width - 1).has_nulls()
+    if doubt and not quotes:
+        doubt = _count(block, delimiter) != frame.height * (width - 1)
+    if doubt or block.startswith((b"\n", b"\r")):
         _, fields = _records(_requoted(block, delimiter) if quotes else block, delimiter)
         if len(fields) != frame.height:
             return None
