@@ -35,47 +35,47 @@ class FlowTotals:
         self._keys: list[pl.DataFrame] = []
 
     def add(self, chunk: Chunk, each: Callable[[pl.DataFrame], None] | None = None) -> None:
-        """Counts some policies. `each` is given their own cash flows, a few policies at a time."""
-        good, (book, keys, sums) = chunk.attempt(lambda book: self._grouped(chunk.frame, book))
-        new = []
-        for k, flows in enumerate(sums):
-            values = keys.row(k) if self._by else ()
-            # A NaN equals no other, but a tuple finds the very same one.
-            key = tuple(math.nan if value != value else value for value in values)
-            if key in self._sums:
-                self._sums[key] = cashflows.added(self._sums[key], flows)
-            else:
-                self._sums[key] = flows
-                new.append(k)
-        self._keys.append(keys[new] if self._by else keys)
+        """Counts some policies. `each` is given their own cash flows, a few policies at a time.
+
+        After an error the sums mean nothing.
+        """
+        good, book = chunk.attempt(lambda book: self._count(chunk.frame, book))
         if each is not None:
             options = self._effort, self._frequency
             for frame in flow_rows.of_policies(self._plan, good.ids(), book, *options):
                 each(frame)
 
-    def _grouped(self, frame: pl.DataFrame, book: Book) -> tuple[Book, pl.DataFrame, list[Floats]]:
-        """The priced book, its groups, and the sums of each."""
-        import polars as pl
-
+    def _count(self, frame: pl.DataFrame, book: Book) -> Book:
+        """Adds the book to the sums, and gives it back priced."""
         book = pricing.priced(self._plan, book, self._effort)
-        keys, parts = pl.DataFrame(), iter([book])
-        if self._by:
-            frame = frame.select(self._by)
-            frame = frame if book.positions is None else frame[book.positions]
-            # No group can have the name of a result column.
-            found = frame.with_row_index("start").group_by(self._by, maintain_order=True).all()
-            keys = found.drop("start")
-            parts = (book.take(rows.to_numpy().astype(np.int64)) for rows in found["start"])
-        sums = [cashflows.by_period(self._plan, p, self._effort, self._frequency) for p in parts]
-        return book, keys, sums
+        if not self._by:
+            self._count_group((), book)
+            return book
+        frame = frame.select(self._by)
+        frame = frame if book.positions is None else frame[book.positions]
+        # No group can have the name of a result column.
+        groups = frame.with_row_index("start").group_by(self._by, maintain_order=True).all()
+        keys, new = groups.drop("start"), []
+        for k, (values, rows) in enumerate(zip(keys.rows(), groups["start"], strict=True)):
+            # A NaN equals no other, but a tuple finds the very same one.
+            key = tuple(math.nan if value != value else value for value in values)
+            if key not in self._sums:
+                new.append(k)
+            self._count_group(key, book.take(rows.to_numpy().astype(np.int64)))
+        self._keys.append(keys[new])
+        return book
+
+    def _count_group(self, key: tuple[Any, ...], book: Book) -> None:
+        flows = cashflows.by_period(self._plan, book, self._effort, self._frequency)
+        self._sums[key] = cashflows.added(self._sums[key], flows) if key in self._sums else flows
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """The rows, in the order of the groups' values. A group is never split between frames."""
         import polars as pl
 
-        keys, sums = pl.concat(self._keys), list(self._sums.values())
+        keys, sums = pl.DataFrame(), list(self._sums.values())
         if self._by:
-            keys = keys.with_row_index("start").sort(self._by)
+            keys = pl.concat(self._keys).with_row_index("start").sort(self._by)
             keys, sums = keys.drop("start"), [sums[k] for k in keys["start"]]
         yield flow_rows.blank(self._plan, keys)
         periods = np.array([len(flows) for flows in sums], dtype=np.int64)
