@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -116,6 +116,18 @@ class Book:
         for code in present:
             index = None if len(present) == 1 else np.flatnonzero(codes == code)
             yield names[code], index, self if index is None else self.take(index)
+
+    def gather(self, work: Callable[[str, Book], Floats]) -> Floats:
+        """`work` on the policies of each current state, as [result][policy]."""
+        gathered = None
+        for state, index, part in self.by_state():
+            results = work(state, part)
+            if index is None:
+                return results
+            gathered = np.empty((len(results), self.size)) if gathered is None else gathered
+            gathered[:, index] = results
+        assert gathered is not None
+        return gathered
 
     def column_vectors(self) -> dict[str, Any]:
         """The columns as [policy][1], for `Formula.__call__` to broadcast against times."""

@@ -124,6 +124,12 @@ def force_of(interest: float | Curve) -> Formula:
     return constant(math.log1p(interest))
 
 
+def next_change(curve: Curve) -> Formula:
+    """The time since issue at which the force next changes, or else the curve's last maturity."""
+    knots = curve._knots
+    return col("elapsed") + lookup(rank(time - col("elapsed"), knots[:-1]), knots)
+
+
 def accumulated(interest: float | Curve, since: Formula, until: Formula) -> Formula:
     """The integral of the force of interest between two times since issue."""
     if isinstance(interest, Curve):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from thiele import _core
 from thiele._engine import tape
-from thiele._engine.graph import Graph, When
+from thiele._engine.graph import Graph, Level, When
 from thiele._engine.linear import Grid, Jump, Linear, Phase, Sample, Term, Variable
 from thiele.book import Key
 from thiele.formulas.formula import Formula
@@ -147,6 +147,15 @@ class _Lowered:
         fields = {name: placed(value) for name, value in self.fields.items()}
         prelude = self.prelude.lay_out(columns) if self.prelude else None
         return Layout(fields | layout, prelude)
+
+
+def smoothness(formulas: Iterable[Formula]) -> Literal["stepwise", "smooth", "rough"]:
+    """What the formulas are between the breaks that can be found in advance."""
+    graph = Graph(False, {})
+    roots = [graph.lower(formula) for formula in formulas]
+    if all(graph.levels[root] < Level.STEP for root in roots):
+        return "stepwise"
+    return "rough" if tape.roughness(graph, roots)[0] else "smooth"
 
 
 def lay_out_together(

@@ -103,6 +103,15 @@ class Program:
         """The results, as [result][policy]."""
         return self._sweep(book, effort)[0]
 
+    def attempt(self, book: Book, effort: Effort) -> Floats:
+        """The results, with NaN for the policies that fail."""
+        columns, threads = columns_for(self.keys, book), effort.workers(book.size // 32)
+        results, _, failures, _ = _core.sweep(
+            self.system, columns, book.size, effort.rtol, threads, book.size + 1
+        )
+        results[:, [failure[0] for failure in failures]] = np.nan
+        return results
+
     def observe(
         self, book: Book, effort: Effort, times: Floats, weights: Numbers | None = None
     ) -> Floats:
@@ -118,7 +127,7 @@ class Program:
     def tally(
         self, book: Book, effort: Effort, frequency: int, count: int, weights: Numbers | None = None
     ) -> Floats:
-        """What the observed sums gain in `count` periods, as [policy][sum][period][plain, discounted].
+        """The observed sums' gains in `count` periods: [policy][sum][period][plain, discounted].
 
         With `weights` they are added up over the policies, as if for one.
         """

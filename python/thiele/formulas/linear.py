@@ -17,6 +17,9 @@ class Parts:
     per_premium: Formula = ZERO
     per_reserve: Formula = ZERO
 
+    def all(self) -> tuple[Formula, ...]:
+        return self.fixed, self.per_premium, self.per_reserve
+
 
 def split(amount: Formula, what: str) -> Parts:
     """The parts of an amount, or an error if it is not linear in the two unknowns."""

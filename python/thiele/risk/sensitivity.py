@@ -1,8 +1,4 @@
-"""Exact derivatives from one backward and one forward sweep, however many transitions there are.
-
-Scaling a rate by 1 + ε changes the reserve by ε times the expected discounted amount at risk on
-that transition. A rise in the force of interest costs the expected discounted reserve.
-"""
+"""Exact derivatives of the premium and the reserve, for one policy or a portfolio."""
 
 from __future__ import annotations
 
@@ -11,57 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thiele._engine.linear import Jump, Linear, Phase, Term
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
-from thiele.formulas.formula import ZERO
-from thiele.formulas.functions import product, time, total
-from thiele.interest import accumulated, force_of, slope_of
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis, arrow
-from thiele.valuation import batches, equations, pricing
+from thiele.risk.derivatives import of_reserve
+from thiele.valuation import batches, pricing
 from thiele.valuation.product import Product, product_of
-from thiele.valuation.schedule import period_end
 
 if TYPE_CHECKING:
     import polars as pl
-
-
-def _derivatives(plan: Product, first: str) -> Linear:
-    net = plan.net(first, reserves=True)
-    chain, slope = net.chain, slope_of(plan.basis.interest)
-    linear = equations.frame(plan.schedule, chain, net.streams)
-    linear.prelude = net.prelude
-    # What is paid out of the reserve stays exposed to the basis, as if it had not left.
-    p = chain.probabilities(linear)
-    on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(plan.on_reserve)]
-    for state, kept in equations.retained(chain, on_reserve).items():
-        p[state].decay = total([p[state].decay, *kept])
-    for dates, dated in equations.by_dates(on_reserve).items():
-        terms = [Term(p[s.state], p[s.state], s.amount) for s in dated]
-        linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
-    at_risk = net.at_risk()
-    for key, rate in chain.model.transitions.items():
-        if key in at_risk:
-            derivative = linear.sum(100 * net.size)
-            linear.flow(derivative, p[key[0]], rate * at_risk[key])
-        linear.results.append(derivative.final if key in at_risk else ZERO)
-    interest = linear.sum(100 * net.size)
-    for state in chain.states:
-        waiting = (
-            product(chain.exits[state][s.target], chain.settled(s))
-            * accumulated(slope, time, period_end(s.lag))
-            for s in net.streams
-            if s.state == state and s.target is not None and s.lag is not None
-        )
-        linear.flow(interest, p[state], total([force_of(slope) * net.reserves[state], *waiting]))
-    linear.results.append(-interest.final)
-    equations.allow_for_growth(linear, net.streams)
-    return linear
 
 
 def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floats]:
@@ -74,15 +33,13 @@ def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floa
         cost, income[index] = pricing.equivalence(plan, part, effort)
         level[index] = cost / income[index]
     book = book.having(_level=level)
-    reserve = plan.run(_derivatives, book, effort)
+    reserve = of_reserve(plan, book, effort)
     if not index.size or plan.basis.premium_basis is not None:
         return np.zeros_like(reserve), reserve
     premium = reserve * (solved / income)
     later = np.flatnonzero(solved & np.logical_not(pricing.is_new(book)))
     if later.size:
-        premium[:, later] = (
-            plan.run(_derivatives, book.take(later).at_issue(), effort) / income[later]
-        )
+        premium[:, later] = of_reserve(plan, book.take(later).at_issue(), effort) / income[later]
     return premium, reserve
 
 

@@ -15,7 +15,7 @@ from thiele.formulas.functions import total
 from thiele.interest import discount
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis
-from thiele.valuation import equations, moments, pricing, reserves
+from thiele.valuation import equations, pricing, reserves, variance
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.product import Product, product_of
 
@@ -125,7 +125,7 @@ def variance_by_year(plan: Product, book: Book, effort: Effort) -> pl.DataFrame:
     plan.require_reserves("Hattendorff's allocation")
     first, book = book.label("state"), plan.bounded(book, effort, power=2)
     edges, states = period_edges(plan, book, effort, 1), plan.chain(first).states
-    running = plan.program(moments.hattendorff, first, True).observe(book, effort, edges)[0]
+    running = plan.program(variance.hattendorff, first, True).observe(book, effort, edges)[0]
     shares = np.diff(running, axis=0)
     if plan.schedule.for_life:
         shares = shares[: np.flatnonzero(shares.any(axis=1)).max(initial=0) + 1]

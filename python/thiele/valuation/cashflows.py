@@ -57,8 +57,6 @@ def _system(plan: Product, first: str) -> Linear:
                 continue
             to, cell = paid, stream.state if plan.aged else None
             amount = within(stream.amount, time, ZERO, cover) if lags else stream.amount
-            if stream.target is not None:
-                amount = product(chain.exits[stream.state][stream.target], amount)
             if stream.lag is not None:
                 if cell not in owed:
                     owed[cell] = linear.variable(size=usual_size([stream.amount]), cell=cell)
@@ -66,7 +64,7 @@ def _system(plan: Product, first: str) -> Linear:
                         Drain(equations.period_ends(stream.lag, end), to, owed[cell])
                     )
                 to = owed[cell]
-            linear.flow(to, p[stream.state], amount)
+            linear.flow(to, p[stream.state], chain.rate_of(stream.paying(amount)))
     return linear
 
 

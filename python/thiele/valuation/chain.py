@@ -116,6 +116,12 @@ class Chain:
         wait = exp(-accumulated(self.interest, time, period_end(stream.lag)))
         return product(stream.amount, wait)
 
+    def rate_of(self, stream: Stream) -> Formula:
+        """What a stream without dates is expected to cost a year, for a life in its state."""
+        if stream.target is None:
+            return stream.amount
+        return product(self.exits[stream.state][stream.target], stream.amount)
+
     def lumps(self, streams: Iterable[Stream]) -> Mapping[tuple[str, str], Formula]:
         """What each transition pays, in all."""
         paid: dict[tuple[str, str], list[Formula]] = {(a, b): [] for a, b, _ in self.moves()}

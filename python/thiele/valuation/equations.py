@@ -165,9 +165,7 @@ def present_value(
     for stream in streams:
         if stream.dates is not None:
             continue
-        to, amount = value, stream.amount
-        if stream.target is not None:
-            amount = product(chain.exits[stream.state][stream.target], amount)
+        to = value
         if stream.lag is not None:
             key = (stream.lag, stream.state if aged else None)
             if key not in owed:
@@ -176,7 +174,7 @@ def present_value(
                 wait = Term(value, owed[key], chain.settled(stream.paying(ONE)))
                 linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [wait]))
             to = owed[key]
-        linear.flow(to, p[stream.state], amount)
+        linear.flow(to, p[stream.state], chain.rate_of(stream))
     collect_dated(linear, value, p, streams, aged)
     return value
 

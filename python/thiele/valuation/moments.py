@@ -18,15 +18,11 @@ from thiele.book import Book
 from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import is_zero, product, total
 from thiele.limits import Floats
-from thiele.valuation import equations
+from thiele.valuation import equations, variance
 from thiele.valuation.product import Net, Product
 from thiele.valuation.schedule import Stream
 
 Levels = list[dict[str, Variable]]
-
-_USUAL_RATIO = 1000.0
-"""Of the integral of the squared reserve to the variance, up to which the tolerance suffices."""
-_CLOSEST = 1e-11
 
 
 def _system(
@@ -99,56 +95,6 @@ def _central(plan: Product, first: str, order: int) -> Linear:
     return _faded(plan, net, streams, order)
 
 
-def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
-    """The variance, and the integral of the squared reserve, weighted likewise but for the rates.
-
-    With `by_state`, each state's share of the variance is observed.
-    """
-    net = plan.net(first, reserves=True)
-    linear = equations.frame(plan.schedule, net.chain, net.streams)
-    linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
-    if net.prelude is not None:
-        net.prelude.integrated = not by_state and not plan.periodic
-    p, at_risk, size = net.chain.probabilities(linear), net.at_risk(), net.size * net.size
-    for state, exits in net.chain.exits.items():
-        if by_state or not linear.observed:
-            linear.observed.append(linear.sum(size))
-        squares = (
-            rate * equations.raised(at_risk[state, target], 2) for target, rate in exits.items()
-        )
-        linear.flow(linear.observed[-1], p[state], total(squares))
-    # Only its order of magnitude is needed.
-    squared = linear.sum(constant(1e300))
-    for state in net.chain.exposed:
-        linear.flow(squared, p[state], equations.raised(net.reserves[state], 2))
-    equations.allow_for_growth(linear, net.streams, 2)
-    linear.results = [total(share.final for share in linear.observed), squared.final]
-    return linear
-
-
-def _closer(plan: Product, first: str) -> Linear:
-    """For a second, tighter run. The first has held the rounding to what was asked for."""
-    linear = hattendorff(plan, first, False)
-    for each in filter(None, (linear, linear.prelude)):
-        each.integrated, each.forgiving = False, True
-    return linear
-
-
-def _variance(plan: Product, book: Book, effort: Effort) -> Floats:
-    """Amounts at risk are differences of reserves, which must be closer where those are small."""
-    variance, squared = plan.run(hattendorff, book, effort, False, power=2)
-    doubtful, ratio, rtol = np.arange(book.size), _USUAL_RATIO, effort.rtol
-    while rtol > _CLOSEST:
-        doubtful = doubtful[squared[doubtful] > ratio * variance[doubtful]]
-        if not doubtful.size:
-            break
-        ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
-        closer = Effort(rtol, effort.threads)
-        variance[doubtful] = plan.run(_closer, book.take(doubtful), closer, power=2)[0]
-    found: Floats = np.maximum(variance, 0.0)
-    return found
-
-
 def accumulation(plan: Product, first: str) -> Linear:
     """Observes for each state v²·P(state), and then for each state v·E[X; state]."""
     net = plan.net(first, whole=True)
@@ -162,7 +108,7 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
     orders = range(2, order + 1)
     if plan.has_reserves:
         found = [
-            _variance(plan, book, effort)[None]
+            variance.variances(plan, book, effort)[None]
             if k == 2
             else plan.run(_central, book, effort.tighter(0.1), k, power=k)
             for k in orders
@@ -181,5 +127,5 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
 
 
 def variances(plan: Product, book: Book, effort: Effort) -> Floats:
-    variance: Floats = central_moments(plan, book, effort, 2)[0]
-    return variance
+    found: Floats = central_moments(plan, book, effort, 2)[0]
+    return found

@@ -17,7 +17,7 @@ from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis
-from thiele.valuation import batches, moments, pricing
+from thiele.valuation import batches, moments, pricing, variance
 from thiele.valuation.batches import Chunk, Rejects
 from thiele.valuation.flow_totals import FlowTotals
 from thiele.valuation.product import Product, product_of
@@ -65,8 +65,8 @@ def value_chunks(
         results = pricing.values(plan, book, effort)
         columns = dict(zip(pricing.result_names(plan), results, strict=True))
         if deviation:
-            variance = moments.variances(plan, pricing.at_level(plan, book, results), effort)
-            columns["deviation"] = np.sqrt(variance)
+            valued = variance.with_values(pricing.at_level(plan, book, results), results)
+            columns["deviation"] = np.sqrt(moments.variances(plan, valued, effort))
         return columns
 
     for chunk in chunks:

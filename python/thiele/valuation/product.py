@@ -52,6 +52,21 @@ class Net(NamedTuple):
         }
 
 
+Route = Callable[[Book], Floats]
+"""A way to results, as [result][policy], which are NaN where it cannot meet the tolerance."""
+
+
+def first_found(book: Book, routes: Sequence[Route]) -> Floats:
+    """Each policy's results from the first route that has them. The last must not give up."""
+    if not book.size:
+        return routes[-1](book)
+    found = routes[0](book)
+    missing = np.flatnonzero(np.isnan(found[0]))
+    if missing.size and len(routes) > 1:
+        found[:, missing] = first_found(book.take(missing), routes[1:])
+    return found
+
+
 def product_of(contract: Contract, basis: Basis) -> Product:
     """The product, which the basis keeps so that nothing is compiled twice."""
     if not isinstance(contract, Contract) or not isinstance(basis, Basis):
@@ -186,7 +201,7 @@ class Product:
         self, chain: Chain, streams: Sequence[Stream], weights: Sequence[tuple[Formula, Formula]]
     ) -> tuple[Linear, list[dict[str, Variable]]]:
         """Reserves for each pair of weights on the fixed amounts and on the premium."""
-        variants = [[_weighted(stream, *pair) for stream in streams] for pair in weights]
+        variants = [[weighted(stream, *pair) for stream in streams] for pair in weights]
         on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(self.on_reserve)]
         return equations.thiele(self.schedule, chain, variants, on_reserve, self.size)
 
@@ -198,25 +213,29 @@ class Product:
             prelude.recorded = list(variables.values())
         values = dict.fromkeys(chain.states, ZERO)
         values |= {state: variable.recorded for state, variable in variables.items()}
-        net = [_weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
+        net = [weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
         return Net(chain, net, prelude if variables else None, values, self.size)
 
     def run(
         self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any, power: int = 1
     ) -> Floats:
         """The results of `build(self, state, *key)`, which are moments of order `power`."""
-        gathered = None
-        for state, index, part in book.by_state():
+
+        def in_state(state: str, part: Book) -> Floats:
             program = self.program(build, state, *key)
             if self.schedule.for_life and (self.aged or program.linear.prelude):
                 part = self.bounded(part, effort, power=power)
-            results = program.run(part, effort)
-            if index is None:
-                return results
-            gathered = np.empty((len(results), book.size)) if gathered is None else gathered
-            gathered[:, index] = results
-        assert gathered is not None
-        return gathered
+            return program.run(part, effort)
+
+        return book.gather(in_state)
+
+    def attempt(
+        self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any, power: int = 1
+    ) -> Floats:
+        """As `run`, for some policies in one state, with NaN for those that it fails on."""
+        program = self.program(build, book.label("state"), *key)
+        assert isinstance(program, Program)
+        return program.attempt(self.bounded(book, effort, power=power), effort)
 
     def bounded(
         self,
@@ -260,7 +279,8 @@ class Product:
         return end
 
 
-def _weighted(stream: Stream, fixed: Formula, level: Formula, reserve: Formula = ZERO) -> Stream:
+def weighted(stream: Stream, fixed: Formula, level: Formula, reserve: Formula = ZERO) -> Stream:
+    """The stream as a cost, with weights on its fixed part, its premium and its reserve."""
     parts = stream.parts
     if stream.name == NATURAL and stream.group == "premiums" and not is_zero(fixed):
         fixed = NATURAL_WEIGHT
@@ -275,7 +295,7 @@ def _ends(plan: Product) -> Linear:
 def _horizon(plan: Product, first: str, discounted: bool, power: int, depth: float) -> Linear:
     """Where the discounted probabilities fade, or with `duration`, what is left at a horizon."""
     chain = plan.chain(first)
-    streams = [_weighted(s, ONE, ONE) for s in chain.own(plan.costs + plan.pattern)]
+    streams = [weighted(s, ONE, ONE) for s in chain.own(plan.costs + plan.pattern)]
     linear = equations.frame(plan.schedule, chain, streams)
     linear.discount = product(constant(power), chain.force) if discounted else ZERO
     p = chain.probabilities(linear)

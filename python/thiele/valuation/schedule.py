@@ -40,6 +40,8 @@ class Dates:
 
     grid: Grid
     timing: Timing
+    frequency: int = 0
+    """The instalments a year, which are at its whole multiples, or 0 for a single date."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +74,17 @@ class Stream:
     def aged(self) -> bool:
         return uses(self.amount, "duration") or bool(self.dates and self.dates.grid.lags)
 
+    @property
+    def frequency(self) -> int:
+        """How many times a year it can be paid, or 0 if that is at any time or only once."""
+        return self.dates.frequency if self.dates else self.lag or 0
+
     def paying(self, amount: Formula) -> Stream:
         return replace(self, amount=amount)
+
+
+def highest_frequency(streams: Iterable[Stream]) -> int:
+    return max((stream.frequency for stream in streams), default=0)
 
 
 def policy_conditions() -> list[Condition]:
@@ -172,7 +183,7 @@ class Schedule:
                 last = minimum(last, ENTRY + lags[1])
             first = maximum(payment.start, ENTRY + lags[0])
             grid = replace(self._grid(payment, first, last), plain=plain, lags=tuple(lags))
-        return Dates(grid, payment.timing)
+        return Dates(grid, payment.timing, payment.frequency or 0)
 
     def _grid(self, payment: While, start: Formula, end: Formula) -> Grid:
         frequency, advance = float(payment.frequency or 1), payment.timing == "advance"

@@ -1,0 +1,85 @@
+"""Forward systems for tabulated rates, in which one period's matrix is applied again and again.
+
+Where rates and amounts are constant between their breaks, so is every period with its instalments.
+That needs coefficients that do not read the reserve, so these systems run forward only, and a claim
+waits in a variable of its own for the end of its period.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+
+from thiele._engine.compiler import smoothness
+from thiele._engine.linear import NO_TIMES, Drain, Jump, Phase, Term, Variable
+from thiele.formulas.formula import ONE, ZERO, Formula
+from thiele.formulas.functions import exp, floor
+from thiele.interest import Curve, accumulated
+from thiele.limits import SAME_DATE
+from thiele.valuation import equations
+from thiele.valuation.product import Product
+from thiele.valuation.schedule import Dates, highest_frequency
+
+_MOST_STATES = 3
+"""The matrices grow with the square of the states."""
+
+
+def applies(plan: Product, first: str) -> bool:
+    return plan.kept((_applies, first), lambda: _applies(plan, first))
+
+
+def _applies(plan: Product, first: str) -> bool:
+    if plan.natural or plan.on_reserve or plan.aged:
+        return False
+    net = plan.net(first)
+    waits = {(s.state, s.target, s.lag) for s in net.streams if s.lag}
+    return (
+        highest_frequency(net.streams) > 0
+        and len(net.chain.states) <= _MOST_STATES
+        and len(net.chain.moves()) + len(waits) <= 12
+        and len(waits) == len({wait[:2] for wait in waits})
+        and not any(target in net.chain.exits for _, target, _ in waits)
+        and smoothness([*net.chain.leaving.values(), *(s.amount for s in net.streams)])
+        == "stepwise"
+    )
+
+
+class Recurrence:
+    """A forward system, to which the dates of the highest frequency add no stops."""
+
+    def __init__(self, plan: Product, first: str) -> None:
+        self.net = plan.net(first)
+        self.linear = equations.frame(plan.schedule, self.net.chain, self.net.streams)
+        self._frequency = highest_frequency(self.net.streams)
+
+    def on_dates(self, dates: Dates, terms: Iterable[Term]) -> None:
+        """No term may read what an earlier one has changed."""
+        linear, jump = self.linear, Jump(dates.grid, equations.phase_of(dates), list(terms))
+        if dates.frequency == self._frequency:
+            linear.repeats.append(jump)
+            jump = jump._replace(grid=dates.grid.closing(linear.end))
+        linear.jumps.append(jump)
+
+    def interest_after_end(self, lag: int, interest: float | Curve) -> Formula:
+        """The integral of a force from the end of the sweep to that of its last period."""
+        end = self.linear.end
+        return accumulated(interest, end, (floor((end - SAME_DATE) * lag) + 1.0) / lag)
+
+    def owed(self, to: Variable, lag: int, power: int = 1) -> Variable:
+        """Claims that go to the sum at the end of their period, discounted to that `power`."""
+        linear, chain = self.linear, self.net.chain
+        held = linear.variable(decay=(power - 1.0) * chain.force if power > 1 else ZERO)
+        ends = equations.period_ends(lag, linear.end)
+        if lag == self._frequency:
+            linear.drains.append(Drain(ends, to, held))
+        else:
+            emptied = [Term(to, held, ONE), Term(held, held, -ONE)]
+            linear.jumps.append(Jump(ends, Phase.BEFORE_OBSERVING, emptied))
+        self.at_end(Term(to, held, exp(-power * self.interest_after_end(lag, chain.interest))))
+        return held
+
+    def at_end(self, term: Term) -> None:
+        self.linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [term]))
+
+    def by_lag(self, make: Callable[[int], Variable]) -> Mapping[int, Variable]:
+        """A variable for each frequency at which claims are paid."""
+        return {lag: make(lag) for lag in dict.fromkeys(s.lag for s in self.net.streams) if lag}

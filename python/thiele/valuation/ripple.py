@@ -1,0 +1,412 @@
+"""Reserves, and integrals of them, without a stop at each instalment.
+
+Instalments c that are h apart make a reserve a sawtooth. With θ the share of the period that has
+passed, and B_k Bernoulli's polynomials, write β_k = h^(k-1) B_k(θ) / k!. Then
+
+    V = W + Σ β_k u_k,    u_1 = c,    u_(k+1) = A u_k - u_k' - g_k,
+
+where Thiele's equation is V' = A V - g between the dates, and g = g_0 + Σ β_k g_k holds the claims
+that wait for the end of their period. The smooth part W solves W' = A W - g_0 - c / h. The sum is
+the ripple, and each term of it is about h λ / 2π of the last, where λ is how fast things change.
+
+In an integral over time the β_k average out. Integrating by parts leaves terms at the edges of
+each piece, as in Euler and Maclaurin's formula, so only the smooth parts are ever stepped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, reduce
+from math import factorial, pi, prod
+from typing import TypeAlias
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from thiele._engine.compiler import smoothness
+from thiele._engine.linear import EDGE, SIDE, START, Jump, Linear, Phase, Term, Variable
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.formulas import taylor
+from thiele.formulas.formula import ONE, ZERO, Formula, constant
+from thiele.formulas.functions import (
+    absolute,
+    exp,
+    floor,
+    is_zero,
+    maximum,
+    minimum,
+    product,
+    select,
+    time,
+    total,
+)
+from thiele.formulas.taylor import Series
+from thiele.interest import Curve, accumulated, force_of, next_change
+from thiele.limits import SAME_DATE, Floats
+from thiele.model import Transition
+from thiele.valuation import equations
+from thiele.valuation.product import FIXED, LEVEL, Product, Route, weighted
+from thiele.valuation.schedule import Dates, Stream, highest_frequency, period_end, within
+
+Wave: TypeAlias = dict[tuple[int, ...], Series]
+"""A sum of smooth functions, each times the product of the β_k that its key lists."""
+
+_LEAST_FREQUENCY = 4
+"""With fewer dates a year the series is slow to converge, and stops cost little."""
+_TERMS = {4: 256, 8: 8}
+"""The lengths of series to try, each with the most states for which it is worth compiling."""
+
+
+def _order(key: Iterable[int]) -> int:
+    """The power of h λ in a term."""
+    return sum(k - 1 for k in key)
+
+
+def added(waves: Iterable[Wave]) -> Wave:
+    terms: dict[tuple[int, ...], list[Series]] = {}
+    for wave in waves:
+        for key, series in wave.items():
+            terms.setdefault(key, []).append(series)
+    return {key: taylor.added(parts) for key, parts in terms.items()}
+
+
+def negated(wave: Wave) -> Wave:
+    return {key: taylor.scaled(series, -1) for key, series in wave.items()}
+
+
+def _antiderivative(periodic: Polynomial) -> Polynomial:
+    """Of a polynomial in θ - ½ less its mean: the one whose own mean is 0."""
+    found = (periodic - _mean(periodic)).integ()
+    return found - _mean(found)
+
+
+def _mean(periodic: Polynomial) -> float:
+    integral = periodic.integ()
+    return float(integral(0.5) - integral(-0.5))
+
+
+@cache
+def _shape(key: tuple[int, ...], integrals: int = 0) -> Polynomial:
+    """The product of the β_k for h = 1, as a polynomial in θ - ½, integrated so many times."""
+    if integrals:
+        return _antiderivative(_shape(key, integrals - 1))
+    if len(key) > 1:
+        return prod((_shape((k,)) for k in key), start=Polynomial([1.0]))
+    return Polynomial([0.0, 1.0]) if key == (1,) else _shape((1,), key[0] - 1)
+
+
+class Ripple:
+    """A product's reserves as waves, and the forward system that integrates them.
+
+    That system's probabilities `p` are discounted at `power` times the force of interest. With
+    `retaining`, what is paid out of the reserve stays in them.
+    """
+
+    def __init__(
+        self, plan: Product, first: str, terms: int, power: int, retaining: bool = False
+    ) -> None:
+        self.chain = chain = plan.chain(first)
+        streams = plan.streams(chain)[0]
+        self._terms, self._frequency = terms, highest_frequency(streams)
+        self._h = 1 / self._frequency
+        self._expand = taylor.Expansion(terms + 1)
+        # A date at an edge belongs to the piece after it, so there θ is 1.
+        periods = EDGE * float(self._frequency)
+        self._centred = periods + floor(SAME_DATE * self._frequency - periods) + 0.5
+        self._periodic: dict[tuple[tuple[int, ...], int], Formula] = {}
+        self._delay = self._delay_wave()
+
+        self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
+        self.on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(plan.on_reserve)]
+        kept = equations.retained(chain, self.on_reserve)
+        smooth = [new for s in streams for new in self._smoothed(s, plan.schedule.end)]
+        prelude, (means,) = plan.thiele(chain, smooth, [(FIXED, LEVEL)])
+        prelude.recorded, prelude.least_step = list(means.values()), 4 * self._h
+        self._decay = {state: self._expand(mean.decay) for state, mean in means.items()}
+        self.reserves = self._reserves(means)
+        unit = prelude.variables[0]
+        for state, mean in means.items():
+            ripple = (
+                product(self._at_edge(key), taylor.coefficient(series))
+                for key, series in self.reserves[state].items()
+                if key
+            )
+            prelude.edges.append(Term(mean, unit, product(SIDE, total(ripple))))
+
+        self.linear = linear = equations.frame(plan.schedule, chain, self.streams)
+        linear.prelude, linear.least_step = prelude, 4 * self._h
+        linear.discount = product(constant(float(power)), chain.force)
+        linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in prelude.jumps]
+        self.p = chain.probabilities(linear)
+        for state, variable in self.p.items():
+            variable.decay = total([variable.decay, *(kept[state] if retaining else ())])
+        self._doubt = self._add_doubt()
+
+    def _is_instalment(self, stream: Stream) -> bool:
+        return stream.dates is not None and stream.frequency == self._frequency
+
+    def _instalment(self, stream: Stream) -> Formula:
+        """c, from its first date until a period after its last."""
+        assert stream.dates is not None
+        grid = stream.dates.grid
+        begins = select(grid.origin - self._h - (START + SAME_DATE), grid.origin, -1.0)
+        return within(stream.amount, time, begins, grid.last + self._h)
+
+    def _smoothed(self, stream: Stream, end: Formula) -> list[Stream]:
+        """What W is paid instead."""
+        if stream.lag == self._frequency:
+            return [replace(stream, amount=stream.amount * self._delay[()][0], lag=None)]
+        if stream.dates is None or not self._is_instalment(stream):
+            return [stream]
+        return [
+            replace(stream, amount=self._instalment(stream) / self._h, dates=None),
+            replace(stream, dates=Dates(stream.dates.grid.closing(end), stream.dates.timing)),
+        ]
+
+    def _straddling(self, interest: float | Curve) -> Formula:
+        """What a change of force before the period's end adds to the interest up to that end."""
+        if not isinstance(interest, Curve):
+            return ZERO
+        change = next_change(interest)
+        due = (floor((change - SAME_DATE) * float(self._frequency)) + 1.0) * self._h
+        extra = accumulated(interest, change, due) - force_of(interest) * (due - change)
+        return within(extra, time, due - self._h, None)
+
+    def _delay_wave(self) -> Wave:
+        """The discount to the end of the period: e^(-δh(1 - θ)) = φ(-δh) (1 + h Σ δ^k β_k)."""
+        force, mean = self.chain.force, ONE
+        for k in range(self._terms + 3, 1, -1):
+            mean = 1.0 - mean * (force * (self._h / k))
+        mean = mean * exp(-self._straddling(self.chain.interest))
+        return {(): [mean]} | {
+            (k,): [mean * self._h * equations.raised(force, k)] for k in range(1, self._terms)
+        }
+
+    def interest_until_paid(self, stream: Stream, interest: float | Curve) -> Wave:
+        """The integral of a force of interest from a claim to the end of its period."""
+        assert stream.lag is not None
+        if stream.lag != self._frequency:
+            return self.wave(accumulated(interest, time, period_end(stream.lag)))
+        whole = force_of(interest) * self._h
+        return {(): [total([0.5 * whole, self._straddling(interest)])], (1,): [-whole]}
+
+    def wave(self, formula: Formula) -> Wave:
+        return {(): self._expand(formula)}
+
+    def times(self, a: Wave, b: Wave) -> Wave:
+        pairs = ((tuple(sorted(j + k)), x, y) for j, x in a.items() for k, y in b.items())
+        return added(
+            {key: taylor.multiplied(x, y, self._terms - _order(key))}
+            for key, x, y in pairs
+            if _order(key) < self._terms
+        )
+
+    def square(self, wave: Wave) -> Wave:
+        items = list(wave.items())
+        return added(
+            self.times(
+                {key: series}, {key: series} | {k: taylor.scaled(x, 2) for k, x in items[:n]}
+            )
+            for n, (key, series) in enumerate(items)
+        )
+
+    def claim(self, stream: Stream) -> Wave:
+        """What a transition pays, valued when it happens."""
+        if stream.lag == self._frequency:
+            return self.times(self.wave(stream.amount), self._delay)
+        return self.wave(self.chain.settled(stream))
+
+    def _claims(self, key: Transition) -> Wave:
+        return added(self.claim(s) for s in self.streams if (s.state, s.target) == key)
+
+    def at_risk(self, key: Transition) -> Wave:
+        """What a transition costs, counting the change of reserve."""
+        left = total([self.chain.lumps(self.on_reserve)[key], constant(-1.0)])
+        given_up = self.times(self.wave(left), self.reserves[key[0]])
+        return added([self._claims(key), self.reserves.get(key[1], {}), given_up])
+
+    def _generator(
+        self, decay: Mapping[str, Series], x: Mapping[str, Series], length: int
+    ) -> dict[str, Series]:
+        """-A x: what the exits lead to, less the decay."""
+        return {
+            state: taylor.added(
+                [
+                    taylor.scaled(taylor.multiplied(decay[state], x[state], length), -1),
+                    *(
+                        taylor.multiplied(self._expand(rate), x[target], length)
+                        for target, rate in exits.items()
+                        if target in x
+                    ),
+                ]
+            )
+            for state, exits in self.chain.exits.items()
+        }
+
+    def _reserves(self, means: Mapping[str, Variable]) -> dict[str, Wave]:
+        chain, terms = self.chain, self._terms
+        annuities = chain.annuities(self.streams)
+        dated = [stream for stream in self.streams if self._is_instalment(stream)]
+        c = {
+            state: self._expand(total(self._instalment(s) for s in dated if s.state == state))
+            for state in means
+        }
+        g = {
+            state: added(
+                [
+                    {
+                        (): taylor.added(
+                            [self._expand(annuities[state]), taylor.scaled(c[state], 1 / self._h)]
+                        )
+                    },
+                    *(self.times(self.wave(r), self._claims((state, b))) for b, r in exits.items()),
+                ]
+            )
+            for state, exits in chain.exits.items()
+        }
+        w = {state: [mean.recorded] for state, mean in means.items()}
+        for k in range(terms - 1):
+            moved = self._generator(self._decay, w, k + 1)
+            for state, series in w.items():
+                slope = taylor.coefficient(taylor.added([moved[state], g[state][()]]), k)
+                series.append(product(constant(-1 / (k + 1)), slope))
+        reserves: dict[str, Wave] = {state: {(): series} for state, series in w.items()}
+        u = c
+        for k in range(1, terms + 1):
+            for state, series in u.items():
+                reserves[state][k,] = series
+            moved = self._generator(self._decay, u, terms - k)
+            u = {
+                state: taylor.scaled(
+                    taylor.added([moved[state], taylor.derivative(series), g[state].get((k,), [])]),
+                    -1,
+                )[: terms - k]
+                for state, series in u.items()
+            }
+        return reserves
+
+    def _at_edge(self, key: tuple[int, ...], integrals: int = 0) -> Formula:
+        """The product of the β_k, integrated so many times over time."""
+        if (key, integrals) not in self._periodic:
+            powers = _shape(key, integrals).coef * self._h ** (_order(key) + integrals)
+            # It is even or odd about the middle of the period.
+            square, value = self._centred * self._centred, ZERO
+            for power in powers[::-2].tolist():
+                value = total([product(value, square), constant(power)])
+            self._periodic[key, integrals] = value if len(powers) % 2 else value * self._centred
+        return self._periodic[key, integrals]
+
+    def integral(self, waves: Mapping[str, Wave], size: Formula) -> Variable:
+        """Adds a sum for ∫ Σ p f dt, where f is each state's wave.
+
+        With ψ periodic, Ψ_m its repeated integrals, and D f = f' - A f on the forward system,
+        ∫ p f ψ = mean(ψ) ∫ p f + [p (Ψ_1 f - Ψ_2 D f + Ψ_3 D² f - ...)].
+        """
+        linear, result = self.linear, self.linear.sum(size)
+        for state, wave in waves.items():
+            linear.flow(result, self.p[state], taylor.coefficient(wave.get((), [])))
+            means = total(
+                product(
+                    constant(_mean(_shape(key)) * self._h ** _order(key)), taylor.coefficient(f)
+                )
+                for key, f in wave.items()
+                if len(key) > 1 and sum(key) % 2 == 0
+            )
+            if not is_zero(means):
+                linear.corrections.append(Term(result, self.p[state], means))
+        decay = {s: self._expand(total([p.decay, linear.discount])) for s, p in self.p.items()}
+        w: dict[str, Series] = {state: [] for state in self.p}
+        for m in reversed(range(self._terms)):
+            moved = self._generator(decay, w, m + 1)
+            w = {
+                state: taylor.added(
+                    [
+                        taylor.scaled(taylor.added([taylor.derivative(later), moved[state]]), -1),
+                        *(
+                            taylor.scaled(f[: m + 1], self._at_edge(key, m + 1))
+                            for key, f in waves.get(state, {}).items()
+                            if key and _order(key) + m < self._terms
+                        ),
+                    ]
+                )
+                for state, later in w.items()
+            }
+        linear.edges += [
+            Term(result, self.p[state], SIDE * series[0])
+            for state, series in w.items()
+            if not is_zero(taylor.coefficient(series))
+        ]
+        return result
+
+    def _add_doubt(self) -> Variable:
+        """A sum that bounds the relative error of cutting the series short."""
+        chain, terms, linear = self.chain, self._terms, self.linear
+        leaving = [absolute(variable.decay) for variable in self.p.values()]
+        speed = minimum(total(leaving), 2.0 * reduce(maximum, leaving))
+        changing = [*(rate for _, _, rate in chain.moves()), *(s.amount for s in self.streams)]
+        changing += [s.amount for s in self.on_reserve]
+        # The k-th root of a k-th derivative, relative to the value, is a rate of change.
+        changes: dict[int, list[Formula]] = {}
+        for f in map(self._expand, changing):
+            if len(f) > 1:
+                value = absolute(f[0]) + absolute(f[1]) * self._h + 1e-300
+                changes.setdefault(len(f) - 1, []).append(absolute(f[-1]) / value)
+        pace = total((factorial(k) * reduce(maximum, c)) ** (1 / k) for k, c in changes.items())
+        ratio = (speed + 2.0 * (absolute(chain.force) + pace)) * (self._h / (2 * pi))
+        # The ripple is a smaller share of a reserve that has more instalments in it.
+        counts = [
+            select(s.dates.grid.count, s.dates.grid.count, 1e9)
+            for s in self.streams
+            if s.dates is not None and self._is_instalment(s)
+        ]
+        fewest = reduce(minimum, counts, (linear.end - START) / self._h)
+        share = 1.0 / minimum(maximum(0.25 * fewest, 1.0), 12.0)
+        doubt = linear.sum()
+        bound = share * equations.raised(ratio, terms)
+        linear.edges += [Term(doubt, variable, bound) for variable in self.p.values()]
+        return doubt
+
+    def finished(self, results: Sequence[Formula]) -> Linear:
+        """The system, with a bound on its relative error before the results."""
+        self.linear.results = [self._doubt.final, *results]
+        return self.linear
+
+
+def _applies(plan: Product, first: str) -> bool:
+    chain = plan.chain(first)
+    if plan.natural or not chain.states:
+        return False
+    streams = plan.streams(chain)[0]
+    frequency = highest_frequency(streams)
+    formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts.all())]
+    return (
+        frequency >= _LEAST_FREQUENCY
+        and not any(s.dates or s.lag == frequency for s in chain.own(plan.on_reserve))
+        and smoothness(formulas) != "rough"
+    )
+
+
+def routes(
+    plan: Product,
+    first: str,
+    build: Callable[..., Linear],
+    effort: Effort,
+    *key: object,
+    power: int,
+) -> list[Route]:
+    """Ways to run `build(plan, first, terms, *key)`, with ever longer series."""
+    if not plan.kept((_applies, first), lambda: _applies(plan, first)):
+        return []
+
+    def with_terms(terms: int) -> Route:
+        def route(book: Book) -> Floats:
+            found = plan.attempt(build, book, effort, terms, *key, power=power)
+            found[1:, ~(found[0] <= 0.5 * effort.rtol)] = np.nan
+            return found[1:]
+
+        return route
+
+    states = len(plan.chain(first).states)
+    return [with_terms(terms) for terms, most in _TERMS.items() if states <= most]

@@ -1,0 +1,178 @@
+"""The variance of the loss on a Markov model, by the quickest route that meets the tolerance.
+
+Hattendorff's theorem gives it as ∫ v² Σ p_i μ_ij R_ij² dt, where R_ij is the amount at risk. That
+stops at every date, so frequent payments first try a recurrence, and then a ripple.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from thiele._engine.linear import Linear, Term
+from thiele._engine.program import Effort
+from thiele.book import Book
+from thiele.formulas.formula import Formula, constant
+from thiele.formulas.functions import product, total
+from thiele.limits import Floats
+from thiele.valuation import equations, pricing, recurrences, ripple
+from thiele.valuation.product import Product, Route, first_found
+
+_MEAN = Formula("col", (), "_mean")
+_USUAL_RATIO = 1000.0
+"""Of the integral of the squared reserve to the variance, up to which the tolerance suffices."""
+_CLOSEST = 1e-11
+
+
+def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
+    """The variance, and the integral of the squared reserve, weighted likewise but for the rates.
+
+    With `by_state`, each state's share of the variance is observed.
+    """
+    net = plan.net(first, reserves=True)
+    linear = equations.frame(plan.schedule, net.chain, net.streams)
+    linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
+    if net.prelude is not None:
+        net.prelude.integrated = not by_state and not plan.periodic
+    p, at_risk, size = net.chain.probabilities(linear), net.at_risk(), net.size * net.size
+    for state, exits in net.chain.exits.items():
+        if by_state or not linear.observed:
+            linear.observed.append(linear.sum(size))
+        squares = (
+            rate * equations.raised(at_risk[state, target], 2) for target, rate in exits.items()
+        )
+        linear.flow(linear.observed[-1], p[state], total(squares))
+    # Only its order of magnitude is needed.
+    squared = linear.sum(constant(1e300))
+    for state in net.chain.exposed:
+        linear.flow(squared, p[state], equations.raised(net.reserves[state], 2))
+    equations.allow_for_growth(linear, net.streams, 2)
+    linear.results = [total(share.final for share in linear.observed), squared.final]
+    return linear
+
+
+def _for_run(linear: Linear, again: bool) -> Linear:
+    """A run `again` is tighter. The first has held the rounding to what was asked for."""
+    for each in filter(None, (linear, linear.prelude)) if again else ():
+        each.integrated, each.forgiving = False, True
+    return linear
+
+
+def _with_stops(plan: Product, first: str, again: bool) -> Linear:
+    return _for_run(hattendorff(plan, first, False), again)
+
+
+def _with_ripple(plan: Product, first: str, terms: int, again: bool) -> Linear:
+    """As `hattendorff`. The ripple counts towards the squared reserve, since it too may cancel."""
+    waves = ripple.Ripple(plan, first, terms, power=2)
+    linear, chain = waves.linear, waves.chain
+    assert linear.prelude is not None
+    linear.prelude.integrated = True
+    squares = {
+        state: ripple.added(
+            waves.times(waves.wave(rate), waves.square(waves.at_risk((state, target))))
+            for target, rate in exits.items()
+        )
+        for state, exits in chain.exits.items()
+    }
+    variance, squared = waves.integral(squares, plan.size * plan.size), linear.sum(constant(1e300))
+    for state in chain.exposed:
+        parts = (equations.raised(x, 2) for k in ((), (1,)) for x in waves.reserves[state][k][:1])
+        linear.flow(squared, waves.p[state], total(parts))
+    equations.allow_for_growth(linear, waves.streams, 2)
+    return _for_run(waves.finished([variance.final, squared.final]), again)
+
+
+def _with_recurrence(plan: Product, first: str) -> Linear:
+    """E[X²], where X is the value of what has been paid, less the mean of the loss.
+
+    `zeroth` holds v² P(state), and `once` holds v E[X; state]. A payment of b adds 2 b X + b² to X².
+    """
+    system = recurrences.Recurrence(plan, first)
+    linear, chain, streams = system.linear, system.net.chain, system.net.streams
+    zeroth = chain.probabilities(linear, chain.force)
+    once = chain.probabilities(linear, start=False)
+    once[first].initial = -_MEAN
+    square = linear.sum()
+    owed_once, owed_twice = (system.by_lag(partial(system.owed, square, power=k)) for k in (1, 2))
+    for state, amount in chain.annuities(streams).items():
+        linear.flow(square, once[state], product(constant(2.0), amount))
+        linear.flow(once[state], zeroth[state], amount)
+    for (origin, target), lump in chain.lumps(s for s in streams if not s.lag).items():
+        rate = chain.exits[origin][target]
+        linear.flow(square, once[origin], product(constant(2.0), rate, lump))
+        linear.flow(square, zeroth[origin], product(rate, lump, lump))
+        if target in once:
+            linear.flow(once[target], zeroth[origin], product(rate, lump))
+        for lag in owed_once:
+            late = total(
+                s.amount for s in streams if (s.state, s.target, s.lag) == (origin, target, lag)
+            )
+            linear.flow(owed_once[lag], once[origin], product(constant(2.0), rate, late))
+            linear.flow(owed_once[lag], zeroth[origin], product(constant(2.0), rate, late, lump))
+            linear.flow(owed_twice[lag], zeroth[origin], product(rate, late, late))
+    for dates, dated in equations.by_dates(streams).items():
+        terms = []
+        for stream in dated:
+            state, amount = stream.state, stream.amount
+            terms += [
+                Term(square, once[state], 2.0 * amount),
+                Term(square, zeroth[state], amount * amount),
+            ]
+            terms.append(Term(once[state], zeroth[state], amount))
+        system.on_dates(dates, terms)
+    linear.results = [square.final + _MEAN * _MEAN]
+    return linear
+
+
+def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
+    """The squares cancel down to the variance, so this gives up where too many digits are lost."""
+    if "_mean" not in book.numbers:
+        book = with_values(book, pricing.values_at_level(plan, book, effort))
+    closer = effort.tighter(1e-3)
+    found = plan.attempt(_with_recurrence, book, closer, power=2)
+    found[:, np.square(book["_gross"]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
+    return found
+
+
+def with_values(book: Book, results: Floats) -> Book:
+    """The book with what `pricing` has found for it, which the variance would otherwise repeat."""
+    return book.having(_mean=results[1], _gross=np.abs(results[len(pricing.TOTALS) :]).sum(axis=0))
+
+
+def _by_hattendorff(plan: Product, first: str, effort: Effort, book: Book) -> Floats:
+    """Amounts at risk are differences of reserves, which must be closer where those are small."""
+
+    def run(part: Book, at: Effort, again: bool) -> Floats:
+        stopping: Route = partial(_stopping, plan, at, again)
+        return first_found(
+            part, [*ripple.routes(plan, first, _with_ripple, at, again, power=2), stopping]
+        )
+
+    variance, squared = run(book, effort, False)
+    doubtful, ratio, rtol = np.arange(book.size), _USUAL_RATIO, effort.rtol
+    while rtol > _CLOSEST:
+        doubtful = doubtful[squared[doubtful] > ratio * variance[doubtful]]
+        if not doubtful.size:
+            break
+        ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
+        variance[doubtful] = run(book.take(doubtful), Effort(rtol, effort.threads), True)[0]
+    return variance[None]
+
+
+def _stopping(plan: Product, effort: Effort, again: bool, book: Book) -> Floats:
+    return plan.run(_with_stops, book, effort, again, power=2)
+
+
+def variances(plan: Product, book: Book, effort: Effort) -> Floats:
+    def routes(first: str) -> list[Route]:
+        last = partial(_by_hattendorff, plan, first, effort)
+        return (
+            [partial(_by_recurrence, plan, effort), last]
+            if recurrences.applies(plan, first)
+            else [last]
+        )
+
+    found: Floats = np.maximum(book.gather(lambda s, part: first_found(part, routes(s)))[0], 0.0)
+    return found
