@@ -4,22 +4,22 @@ import sys
 from functools import partial
 
 import baselines
-import cases
 import matplotlib.pyplot as plt
 import peers
+import references
 import workloads as w
 from run import best_times, one_processor
 
 
 def main(output):
     product, data = w.rated(), w.policies(200_000)
-    error = cases.against(w.value(product, data, rtol=1e-13).to_numpy())
+    error = partial(references.OF["rated"].values, data)
     tolerances = [1e-5, 1e-6, 1e-8, 1e-10]
     solvers = {
         "thiele": (200_000, [partial(w.value, product, rtol=r) for r in [*tolerances, 1e-12]]),
         "NumPy RK4": (
-            8192,
-            [partial(baselines.rated_numpy, steps=n) for n in (12, 25, 50, 100, 400)],
+            65_536,
+            [partial(baselines.rated_numpy, step=h) for h in (2, 1, 0.5, 0.125, 0.03125)],
         ),
         "diffrax Tsit5": (8192, [peers.rated_diffrax(r) for r in [1e-4, *tolerances]]),
         "SciPy DOP853": (50, [partial(baselines.rated_scipy, rtol=r) for r in [1e-4, *tolerances]]),

@@ -3,13 +3,10 @@
 import math
 
 import numpy as np
-import polars as pl
 from scipy.integrate import quad, solve_ivp
-from workloads import DELTA, LAPSES, MATURITIES, SELECT_AGES, SPOTS
+from workloads import DELTA, SELECT_AGES
 
-import thiele as th
-
-CACHE_BLOCK = 4096
+CACHE_BLOCK = 8192
 
 
 def mortality(x, exp=math.exp):
@@ -45,80 +42,48 @@ def rated_scipy(data, rtol=1e-8):
     )
 
 
-def in_blocks(function, data):
-    count = len(data["rating"])
-    return np.concatenate(
-        [
-            function(**{name: column[k : k + CACHE_BLOCK] for name, column in data.items()})
-            for k in range(0, count, CACHE_BLOCK)
-        ]
+def _runge_kutta(x, h, healthy, sick, rating):
+    """One classical step: the two probabilities, and what it adds to the three values."""
+    start, middle, end = (
+        (inception(y, np.exp), mortality(y, np.exp)) for y in (x, x + h / 2, x + h)
+    )
+    half, sixth = h / 2, h / 6
+    a1, b1 = rated_slope(healthy, sick, rating, *start)
+    h2, s2 = healthy + half * a1, sick + half * b1
+    a2, b2 = rated_slope(h2, s2, rating, *middle)
+    h3, s3 = healthy + half * a2, sick + half * b2
+    a3, b3 = rated_slope(h3, s3, rating, *middle)
+    h4, s4 = healthy + h * a3, sick + h * b3
+    a4, b4 = rated_slope(h4, s4, rating, *end)
+    inner_h, inner_s = 2 * (h2 + h3), 2 * (s2 + s3)
+    deaths = start[1] * (healthy + sick) + middle[1] * (inner_h + inner_s) + end[1] * (h4 + s4)
+    return (
+        healthy + sixth * (a1 + 2 * (a2 + a3) + a4),
+        sick + sixth * (b1 + 2 * (b2 + b3) + b4),
+        (sixth * (healthy + inner_h + h4), sixth * (sick + inner_s + s4), sixth * deaths),
     )
 
 
-def rated_numpy(data, steps=100):
-    """Classical Runge-Kutta across policies. Each rate is evaluated once for each time."""
+def rated_numpy(data, step=0.2):
+    """Classical Runge-Kutta across policies, sorted by age.
 
-    def block(issue_age, rating):
-        h = (65 - issue_age) / steps
-        half, sixth = h / 2, h / 6
-        healthy, sick, sums = np.ones_like(h), np.zeros_like(h), np.zeros((3, len(h)))
-
-        def rates(x):
-            return inception(x, np.exp), mortality(x, np.exp)
-
-        end = rates(issue_age)
-        for k in range(steps):
-            start, middle, end = (
-                end,
-                rates(issue_age + (k + 0.5) * h),
-                rates(issue_age + (k + 1) * h),
+    After a first step each, a block shares one grid of ages, on which the rates are scalars.
+    """
+    order = np.argsort(data["issue_age"])
+    values = np.empty((len(order), 3))
+    for index in np.array_split(order, -(-len(order) // CACHE_BLOCK)):
+        issue_age, rating = data["issue_age"][index], data["rating"][index]
+        steps = np.floor((65 - issue_age) / step).astype(int)
+        healthy, sick, sums = _runge_kutta(issue_age, 65 - steps * step - issue_age, 1, 0, rating)
+        for left in range(steps[0], 0, -1):
+            n = np.count_nonzero(steps >= left)
+            healthy[:n], sick[:n], gains = _runge_kutta(
+                65 - left * step, step, healthy[:n], sick[:n], rating[:n]
             )
-            a1, b1 = rated_slope(healthy, sick, rating, *start)
-            h2, s2 = healthy + half * a1, sick + half * b1
-            a2, b2 = rated_slope(h2, s2, rating, *middle)
-            h3, s3 = healthy + half * a2, sick + half * b2
-            a3, b3 = rated_slope(h3, s3, rating, *middle)
-            h4, s4 = healthy + h * a3, sick + h * b3
-            a4, b4 = rated_slope(h4, s4, rating, *end)
-            inner_h, inner_s = 2 * (h2 + h3), 2 * (s2 + s3)
-            sums[0] += healthy + inner_h + h4
-            sums[1] += sick + inner_s + s4
-            sums[2] += (
-                start[1] * (healthy + sick) + middle[1] * (inner_h + inner_s) + end[1] * (h4 + s4)
-            )
-            healthy = healthy + sixth * (a1 + 2 * (a2 + a3) + a4)
-            sick = sick + sixth * (b1 + 2 * (b2 + b3) + b4)
-        return (sums * sixth).T
-
-    return in_blocks(block, data)
-
-
-def tables_numpy():
-    """A monthly recursion. Reading the table is left out of the timing, as it is for thiele."""
-    frame = (
-        th.read_table("soa:3287").to_frame().filter(pl.col("policy_year") <= 30, pl.col("q") < 1)
-    )
-    forces = np.zeros((30, 96))
-    forces[frame["policy_year"] - 1, frame["issue_age"]] = -np.log1p(-frame["q"].to_numpy())
-    monthly_discount = np.exp(-np.diff(MATURITIES * np.log1p(SPOTS), prepend=0) / 12)
-
-    def block(issue_age, rating, term):
-        rows, alive = issue_age.astype(np.intp), np.ones(len(term))
-        annuity, death = np.zeros(len(term)), np.zeros(len(term))
-        for year in range(int(term.max())):
-            force = rating * forces[year, rows]
-            total = force + LAPSES[min(year, 4)]
-            staying, v = np.exp(-total / 12), monthly_discount[year]
-            factor, exposed = staying * v, np.zeros(len(term))
-            alive *= year < term
-            for _ in range(12):
-                exposed += alive
-                alive *= factor
-            annuity += exposed
-            death += exposed * (v * (1 - staying) * force / total)
-        return np.column_stack([annuity / 12, death])
-
-    return lambda data: in_blocks(block, data)
+            for total, gain in zip(sums, gains, strict=True):
+                total[:n] += gain
+        values[index] = np.transpose(sums)
+    return values
 
 
 def stiff_lsoda(data, rtol=1e-9):
@@ -191,20 +156,42 @@ def select_quad(rtol=1e-8):
 
 
 def simulate_numpy(data, paths, seed=1):
-    """Monthly steps, vectorised over the paths of one policy at a time. Gives each path's loss."""
+    """From move to move, vectorised over the paths of one policy. Gives each path's loss.
+
+    Each cumulative hazard is inverted from a table whose points are equally spaced in hazard.
+    """
     random, losses = np.random.default_rng(seed), np.zeros(paths)
+    ages, points = np.linspace(20, 65, 20_001), 4096
+
+    def tabulate(level, scale, slope):
+        hazard = level * (ages - 20) + scale / slope * (np.exp(slope * ages) - np.exp(slope * 20))
+        table = np.interp(np.linspace(0, hazard[-1], points + 1), hazard, ages)
+        slopes = np.diff(table)
+
+        def age_at(reached):
+            place = reached * (points / hazard[-1])
+            cell = place.astype(np.intp)
+            return table[cell] + (place - cell) * slopes[cell]
+
+        return hazard, age_at
+
+    dying, age_of_death = tabulate(5e-4, 7.5858e-5, 0.087498)
+    onset, age_of_move = tabulate(4e-4, 3.4674e-6, 0.138155)
     for x, rating in zip(data["issue_age"], data["rating"], strict=True):
-        months = math.ceil((65 - x) * 12)
-        h = (65 - x) / months
-        middles = (np.arange(months) + 0.5) * h
-        v, s = np.exp(-DELTA * middles), inception(x + middles, np.exp) * h
-        dying = -np.expm1(-mortality(x + middles, np.exp) * h)
-        alive, sick = np.ones(paths, bool), np.zeros(paths, bool)
-        for k in range(months):
-            u = random.random(paths, np.float32)
-            dies = alive & (u < dying[k])
-            losses[dies] += v[k] * (1 + h / 2) + h * v[:k].sum()
-            alive ^= dies
-            sick ^= (sick & (u > 1 - 0.1 * s[k])) | (~sick & (u > 1 - rating * s[k]))
-        losses[alive] += h * v.sum()
+        reached = np.interp(x, ages, dying) + random.standard_exponential(paths)
+        dead, end = np.flatnonzero(reached < dying[-1]), np.full(paths, 65.0)
+        end[dead] = age_of_death(reached[dead])
+        closing = np.exp(DELTA * (x - end))
+        annuities = np.array([(1 - closing) / DELTA, np.zeros(paths)])
+        # Recovery is a tenth of inception, so both kinds of move share one clock.
+        moving, reached, state = np.arange(paths), np.interp(x, ages, onset), 0
+        while moving.size:
+            reached = reached + random.standard_exponential(moving.size) / (rating, 0.1)[state]
+            moving, reached = moving[reached < onset[-1]], reached[reached < onset[-1]]
+            rest = (np.exp(DELTA * (x - age_of_move(reached))) - closing[moving]).clip(0) / DELTA
+            annuities[state, moving] -= rest
+            state = 1 - state
+            annuities[state, moving] += rest
+        losses += annuities[0] + annuities[1]
+        losses[dead] += closing[dead]
     return losses

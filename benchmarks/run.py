@@ -4,11 +4,14 @@ import argparse
 import os
 import tempfile
 import timeit
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
-import cases
+import books
+import costs
+import kernels
 import memory
+from measures import MILLION, Contest
 from threadpoolctl import threadpool_limits
 
 
@@ -55,59 +58,76 @@ def verdict(text, met):
     return text if met else f"{text}, **missed**"
 
 
-def contest(name, rounds):
-    with one_processor():
-        case = cases.CONTESTS[name]()
-        sides = [case.ours, *(side for side, _ in case.rivals)]
-        errors = [f"{side.error(side.run()):.0e}" for side in sides]
-        times = best_times([side.run for side in sides], rounds)
-    ours, *rates = (side.count / time for side, time in zip(sides, times, strict=True))
-    for (side, target), rate, error in zip(case.rivals, rates, errors[1:], strict=True):
-        aim = "" if target is None else verdict(f"{target:,}×", ours / rate >= target)
-        figures = (
-            f"{ours:,.0f}",
-            errors[0],
-            side.name,
-            f"{rate:,.1f}",
-            error,
-            f"{ours / rate:,.1f}×",
-        )
-        row(f"`{name}`", *figures, aim)
+def measure(sides, given):
+    """Each side's error as text, and its units a second."""
+    errors = []
+    for side in sides:
+        result = side.run()
+        errors.append("" if side.error is None or given.no_errors else f"{side.error(result):.0e}")
+    times = best_times([side.run for side in sides], given.rounds)
+    return errors, [side.count / time for side, time in zip(sides, times, strict=True)]
 
 
-def cost(name, case, rounds):
-    functions = [case.run] if case.base is None else [case.run, case.base]
-    for function in functions:
-        function()
-    took, *base = best_times(functions, rounds)
-    figure = took / base[0] if base else took
-    show = (lambda x: f"{x:.2f}×") if base else (lambda x: f"{1000 * x:.3g} ms")
-    aim = "" if case.target is None else verdict(show(case.target), figure <= case.target)
-    row(f"`{name}`", f"{1000 * took:,.4g} ms", show(figure) if base else "", aim)
+def speed(rate):
+    return f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}"
+
+
+def contest(name, case, given):
+    (own, *errors), (ours, *rates) = measure([case.ours, *(x for x, _ in case.rivals)], given)
+    for (side, target), rate, error in zip(case.rivals, rates, errors, strict=True):
+        aim = "" if target is None else verdict(f"at least {target:,}×", ours / rate >= target)
+        ratio = f"{speed(ours / rate)}× as fast"
+        row(f"`{name}`", speed(ours), own, side.name, speed(rate), error, ratio, aim)
+
+
+def cost(name, case, given):
+    if case.base is None:
+        (own,), (ours,) = measure([case.ours], given)
+        figure, beside, show = 1 / ours, ("", "", ""), lambda x: f"{1000 * x:,.4g} ms"
+        result = show(figure)
+    else:
+        (own, error), (ours, base) = measure([case.ours, case.base], given)
+        figure, beside = base / ours, (case.base.name, speed(base), error)
+        show, result = lambda x: f"{speed(x)}×", f"{speed(figure)}× the cost"
+    aim = ""
+    if case.target is not None:
+        other = "" if case.enough is None else f", or {case.enough:,} /s"
+        met = figure <= case.target or (case.enough is not None and ours >= case.enough)
+        aim = verdict(f"at most {show(case.target)}{other}", met)
+    row(f"`{name}`", speed(ours), own, *beside, result, aim)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="cases to run; by default all but fifty_million")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        help="cases, or the groups books, kernels and costs; by default all but fifty_million",
+    )
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--most", type=int, default=MILLION, help="policies in a case of books")
+    parser.add_argument("--no-errors", action="store_true", help="skip the slow references")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        costs = cases.costs(folder)
-        known = [*cases.CONTESTS, *costs, *(f"memory_{name}" for name in memory.TARGETS)]
-        if unknown := set(given.names) - set(known):
+        groups = {
+            "books": books.cases(given.most),
+            "kernels": kernels.CASES,
+            "costs": costs.cases(folder),
+        }
+        known = [name for cases in groups.values() for name in cases]
+        known += [f"memory_{name}" for name in memory.TARGETS]
+        names = [name for word in given.names for name in groups.get(word, [word])]
+        if unknown := set(names) - set(known):
             parser.error(f"unknown: {', '.join(unknown)}. The cases are {', '.join(known)}.")
-        names = given.names or [name for name in known if name != "memory_fifty_million"]
-        if chosen := [name for name in names if name in cases.CONTESTS]:
-            header(
-                "Workload", "thiele /s", "Error", "Rival", "Rival /s", "Error", "Ratio", "Target"
-            )
+        names = names or [name for name in known if name != "memory_fifty_million"]
+        for group, cases in groups.items():
+            if chosen := [name for name in names if name in cases]:
+                header("Case", "thiele /s", "Error", "Beside", "Its /s", "Error", "Ratio", "Target")
             for name in chosen:
-                contest(name, given.rounds)
-        if chosen := [name for name in names if name in costs]:
-            header("Case", "Time", "Ratio", "At most")
-            for name in chosen:
-                cost(name, costs[name](), given.rounds)
+                with nullcontext() if group == "costs" else one_processor():
+                    case = cases[name]()
+                    (contest if isinstance(case, Contest) else cost)(name, case, given)
         if chosen := [name for name in names if name.startswith("memory_")]:
             header("Case", "Time", "Peak memory", "At most")
             for name in chosen:

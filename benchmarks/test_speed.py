@@ -1,25 +1,37 @@
 """The same cases under pytest-benchmark: `pytest benchmarks`."""
 
-import cases
+import books
+import kernels
 import pytest
+from measures import Contest
 
-# Monthly steps and a finite sample bound the simulation, and jact is of second order.
-ERRORS = {"duration": (1e-5, 0.05), "simulation": (1e-3, 1e-3)}
+CASES = books.cases() | kernels.CASES
 
-
-@pytest.fixture(scope="module", params=cases.CONTESTS)
-def contest(request):
-    return request.param, cases.CONTESTS[request.param]()
-
-
-def test_thiele(benchmark, contest):
-    name, case = contest
-    benchmark.group, benchmark.extra_info["count"] = name, case.ours.count
-    assert case.ours.error(benchmark(case.ours.run)) < ERRORS.get(name, (1e-8,))[0]
+# Ours and the other side's. A finite sample bounds the simulation, and jact is of second order.
+ERRORS = {
+    "duration": (1e-5, 0.05),
+    "simulation": (1e-3, 1e-3),
+    "claims": (1e-6, 1e-8),
+    "claims_cashflows": (1e-6, 1e-6),
+    "cida": (1e-6, 1e-6),
+}
 
 
-def test_baseline(benchmark, contest):
-    name, case = contest
-    rival, _ = case.rivals[0]
-    benchmark.group, benchmark.extra_info["count"] = name, rival.count
-    assert rival.error(benchmark(rival.run)) < ERRORS.get(name, (0, 3e-8))[1]
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    return request.param, CASES[request.param]()
+
+
+def check(benchmark, name, side, which):
+    benchmark.group, benchmark.extra_info["count"] = name, side.count
+    assert side.error(benchmark(side.run)) < ERRORS.get(name, (1e-8, 1e-8))[which]
+
+
+def test_thiele(benchmark, case):
+    name, sides = case
+    check(benchmark, name, sides.ours, 0)
+
+
+def test_baseline(benchmark, case):
+    name, sides = case
+    check(benchmark, name, sides.rivals[0][0] if isinstance(sides, Contest) else sides.base, 1)

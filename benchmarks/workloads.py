@@ -10,6 +10,7 @@ LAPSES = np.array([0.10, 0.08, 0.06, 0.04, 0.02])
 MATURITIES = np.arange(1, 31)
 SPOTS = 0.02 + 0.015 * (1 - np.exp(-MATURITIES / 8))
 SELECT_AGES = np.arange(21.0, 71.0)
+WAITING_PERIODS = np.array([4, 13, 26, 52]) * 7 / 365.25
 
 MORTALITY = 5e-4 + 7.5858e-5 * exp(0.087498 * age)
 INCEPTION = 4e-4 + 3.4674e-6 * exp(0.138155 * age)
@@ -23,6 +24,41 @@ def policies(count, whole=False):
         data["issue_age"] = random.integers(20, 61, count).astype(float)
         data["term"] = random.integers(10, 31, count).astype(float)
     return data
+
+
+def _uniform(count, *ranges):
+    """A column for each range. Fewer policies are the first of more."""
+    draws = np.random.default_rng(2).random((count, len(ranges))).T
+    return [low + (high - low) * draw for (low, high), draw in zip(ranges, draws, strict=True)]
+
+
+def book_policies(count):
+    ranges = (20, 60), (0.75, 2.5), (10, 31), (0, 1), (50_000, 500_000), (0.002, 0.012)
+    issue_age, rating, term, share, sum_insured, price = _uniform(count, *ranges)
+    return {
+        "issue_age": issue_age,
+        "rating": rating,
+        "term": np.floor(term),
+        "elapsed": share * np.floor(term),
+        "sum_insured": sum_insured,
+        "premium": price * sum_insured,
+    }
+
+
+def monthly_policies(count):
+    issue_age, rating, share, premium = _uniform(count, (20, 60), (0.75, 2.5), (0, 0.6), (0.5, 1.5))
+    elapsed = share * (65 - issue_age)
+    return {"issue_age": issue_age, "rating": rating, "elapsed": elapsed, "premium": premium}
+
+
+def claims_policies(count):
+    issue_age, share, choice = _uniform(count, (20, 55), (0, 0.6), (0, 4))
+    return {
+        "issue_age": issue_age,
+        "elapsed": share * (65 - issue_age),
+        "waiting": WAITING_PERIODS[choice.astype(int)],
+        "premium": np.ones(count),
+    }
 
 
 def first(data, count):
@@ -67,6 +103,44 @@ def tables():
     )
 
 
+def book():
+    contract = th.Contract(
+        col("term"),
+        {"death": th.On("dead", col("sum_insured"), frequency=12)},
+        {"level": th.While("active", frequency=12)},
+        {"upkeep": th.While("active", 60 * 1.02 ** th.floor(th.time), frequency=12)},
+    )
+    return contract, tables()[1]
+
+
+def monthly():
+    contract, basis = rated()
+    benefits = {**contract.benefits, "sick": th.While("sick", frequency=12, timing="arrear")}
+    return th.Contract(TO_65, benefits, {"level": th.While("healthy", frequency=12)}), basis
+
+
+def income_protection(recovery, waiting):
+    model = th.Model(
+        {
+            ("healthy", "sick"): 0.02 * exp(0.03 * (age - 30)),
+            ("sick", "healthy"): recovery,
+            ("healthy", "dead"): MORTALITY,
+            ("sick", "dead"): MORTALITY + 0.03 * exp(-0.5 * th.duration),
+        }
+    )
+    benefits = {"income": th.While("sick", frequency=12, timing="arrear", waiting=waiting)}
+    premiums = {"level": th.While("healthy", frequency=12)}
+    return th.Contract(TO_65, benefits, premiums), th.Basis(model, 0.03)
+
+
+def claims():
+    return income_protection(0.1 + 4 * exp(-2 * th.duration), col("waiting"))
+
+
+def cida():
+    return income_protection(th.read_table("soa:1158"), 0.25)
+
+
 def stiff():
     model = th.Model(
         {
@@ -102,9 +176,27 @@ def ladder(states, recovery=0.1):
 
 
 def value(product, data, **options):
-    """Each benefit's present value, as a frame."""
+    """Each payment's present value, as a frame."""
+    contract = product[0]
     results = th.value_portfolio(*product, data, **({"threads": 1} | options))
-    return results.select(f"pv_{name}" for name in product[0].benefits)
+    names = [*contract.benefits, *contract.premiums, *contract.expenses]
+    return results.select(f"pv_{name}" for name in names)
+
+
+def cashflows(product, data):
+    """Totals as [amount, present value][payment][month]."""
+    frame = th.portfolio_cashflows(*product, data, threads=1)
+    columns = frame.select("amount", "present_value").to_numpy()
+    return columns.reshape(-1, frame["payment"].n_unique(), 2).T
+
+
+def deviations(product, data):
+    return th.value_portfolio(*product, data, deviation=True, threads=1)["deviation"]
+
+
+def sensitivities(product, data):
+    """Those of the reserve, for each rate and then for interest."""
+    return list(th.risk.sensitivities(*product, data, threads=1).reserve.values())
 
 
 def generators(count, size):
