@@ -47,7 +47,8 @@ pybind11_add_module(
   cpp/ode/rule.cpp
   cpp/ode/system.cpp
   cpp/parallel/control.cpp
-  cpp/simd/dispatch.cpp)
+  cpp/simd/dispatch.cpp
+  cpp/volterra/equations.cpp)
 # pybind11's headers are slow to compile, so they are read once.
 set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_link_libraries(_core PRIVATE Threads::Threads)

@@ -8,6 +8,7 @@
 #include "quadrature/kronrod.hpp"
 #include "renewal/renewal.hpp"
 #include "sampling/sampler.hpp"
+#include "volterra/solver.hpp"
 
 namespace thiele::THIELE_TARGET {
 

@@ -164,14 +164,14 @@ def test_a_claim_termination_table():
     assert found == approx(halves @ np.vectorize(still_sick)(onsets) @ w, rel=1e-6)
 
 
-def test_order_of_convergence():
+def test_order_of_convergence_by_cohorts():
     """Three nodes a panel, of Radau's kind where a state does not age, have order five."""
     aged, markov = phases(fast=1.0)
     contract = th.Contract(4, {"x": th.While("sick")})
     exact = pv(th.While(["fast", "slow"]), markov, 4, 1e-13, issue_age=70)
     plan = product_of(contract, aged)
     book = read_policy({"issue_age": 70}, plan.needs).having(_level=0.0, _solve=0.0)
-    program = plan.program(pricing._results, "healthy")
+    program = plan.program(pricing._results, "healthy").cohorts
     errors = [
         program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)
     ]

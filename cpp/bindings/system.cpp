@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "bindings/bindings.hpp"
+#include "volterra/equations.hpp"
 
 namespace thiele::bindings {
 namespace {
@@ -58,6 +59,23 @@ Tape read_tape(const py::dict& fields) {
   return tape;
 }
 
+std::shared_ptr<Volterra> read_history(const py::handle& fields, int columns) {
+  using Part = std::shared_ptr<System>;
+  using Stays = std::vector<std::tuple<Part, Part, Part, bool>>;
+  const auto [system, stays, listed, entry, regime] =
+      fields.cast<std::tuple<Part, Stays, std::vector<std::array<int, 4>>, int, int>>();
+  auto volterra = std::make_shared<Volterra>(Volterra{system, {}, entry, regime});
+  for (const auto& [kernels, onsets, regimes, by_entry] : stays) {
+    volterra->stays.push_back({kernels, onsets, regimes, by_entry});
+  }
+  std::vector<Memory> memories;
+  for (const auto& [variable, source, stay, kernel] : listed) {
+    memories.push_back({variable, source, stay, kernel});
+  }
+  volterra->prepare(memories, columns);
+  return volterra;
+}
+
 std::shared_ptr<System> read_system(const py::dict& fields) {
   auto s = std::make_shared<System>();
   s->tape = read_tape(fields);
@@ -71,6 +89,7 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   THIELE_READ(forgiving), THIELE_READ(interest), THIELE_READ(least_step);
 #undef THIELE_READ
   s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
+  if (!fields["history"].is_none()) s->history = read_history(fields["history"], s->tape.columns);
   s->flows = terms(fields["flows"].cast<Terms>());
   s->edges = terms(fields["edges"].cast<Terms>());
   s->jumps = jumps(fields["jumps"]);

@@ -20,6 +20,8 @@ struct Series {
 // What an earlier sweep left for the `recorded` operation to read.
 class Recording {
  public:
+  // Moves the reader to its clock `now`, and returns where it must stop.
+  virtual const Pack& seek(const Mask& which, const Pack& now) = 0;
   virtual void read(int variable, Series clock, Series out, int nodes) const = 0;
 
  protected:
@@ -96,7 +98,7 @@ class Machine {
     run<false>(tape_.edge);
   }
 
-  const Recording* recording = nullptr;
+  Recording* recording = nullptr;
 
  private:
   template <bool kStep>

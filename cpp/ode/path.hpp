@@ -78,8 +78,8 @@ class Path final : public Observer, public Recording {
     length_ = until_ = kInfinity;
   }
 
-  // Moves a reader that runs against the path to its clock `now`, and returns where it must stop.
-  const Pack& seek(const Mask& which, const Pack& now) {
+  // The reader runs against the path.
+  const Pack& seek(const Mask& which, const Pack& now) override {
     for_lanes(which, [&](int lane) {
       int& k = cursor_[lane];
       while (k >= 0 && -segment(lane, k).start() <= now[lane] + kSamePoint) --k;

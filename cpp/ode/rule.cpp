@@ -91,13 +91,24 @@ Rule make_rule(int s) {
 
 const Rule& radau_rule(int s) {
   static const Rule rules[] = {make_rule(3), make_rule(6), make_rule(9), make_rule(12)};
-  return rules[s / 3 - 1];
+  if (s % 3 == 0) return rules[s / 3 - 1];
+  static const Rule eight = make_rule(8);
+  return eight;
 }
 
 Interpolation interpolation(int count, bool from_left_end) {
   Longs z = inner_roots(count, from_left_end ? 1 : 0);
   if (from_left_end) z.insert(z.begin(), -1);
   return {rounded(z), rounded(to_legendre(z))};
+}
+
+const Interpolation& gauss_rule(int count) {
+  static const std::vector<Interpolation> rules = [] {
+    std::vector<Interpolation> all;
+    for (int k = 1; k <= kMostNodes; ++k) all.push_back(interpolation(k, false));
+    return all;
+  }();
+  return rules[count - 1];
 }
 
 }  // namespace thiele

@@ -23,6 +23,7 @@ struct Rule {
   const double* coefficient(int k) const { return &legendre[k * (s + 1)]; }
 };
 
+// With 3, 6, 8, 9 or 12 nodes.
 const Rule& radau_rule(int s);
 
 // Interpolation on [-1, 1].
@@ -33,5 +34,8 @@ struct Interpolation {
 
 // At Gauss's nodes, or at Radau's with the first at -1.
 Interpolation interpolation(int count, bool from_left_end);
+
+// The same at up to 12 of Gauss's nodes, computed once. Its first row is half the weights.
+const Interpolation& gauss_rule(int count);
 
 }  // namespace thiele

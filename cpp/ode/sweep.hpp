@@ -10,6 +10,7 @@
 #include "ode/path.hpp"
 #include "ode/recurrence.hpp"
 #include "ode/ticks.hpp"
+#include "volterra/history.hpp"
 
 namespace thiele::THIELE_TARGET {
 
@@ -37,6 +38,7 @@ class Sweep {
       collocation_.emplace(lanes, every_step_);
     }
     if (!system.recorded.empty()) path.emplace(lanes);
+    if (system.history) lanes.machine.recording = &history_.emplace(lanes);
     if (system.prelude) {
       prelude_ = std::make_unique<Sweep>(*system.prelude, settings, control);
       if (prelude_->path) lanes.machine.recording = &*prelude_->path;
@@ -75,13 +77,14 @@ class Sweep {
     if (tally) tally->begin();
     inside_ = {};
     if (prelude_) run_prelude(count);
+    if (history_) history_->solve();
   }
 
   // `points` must increase. Those before a lane's start are skipped.
   void run(Observer* observer = nullptr, std::span<const double> points = {}) {
     observer_ = observer;
     points_ = observer ? points : std::span<const double>{};
-    ticks_.want(!collocation_ && !observer && !system_.prelude);
+    ticks_.want(!collocation_ && !observer && !lanes.machine.recording);
     find_first_points();
     while (true) {
       if (any(lanes.fresh & lanes.live)) begin_pieces();
@@ -155,7 +158,7 @@ class Sweep {
       lanes.live = {};
       return;
     }
-    const Pack reading = machine.recording ? prelude_->path->seek(fresh, start) : end_;
+    const Pack reading = machine.recording ? machine.recording->seek(fresh, start) : end_;
     // Lanes in the middle of a piece get the same values again.
     Pack stop = min(machine.run_piece(), end_);
     if (observer_) observer_->begin_piece(fresh);
@@ -284,6 +287,7 @@ class Sweep {
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;
   std::unique_ptr<Sweep> prelude_;
+  std::optional<History> history_;
   Packs gains_;
   Observer* observer_ = nullptr;
   std::span<const double> points_;

@@ -3,13 +3,16 @@
 #include <algorithm>
 
 #include "ode/rule.hpp"
+#include "volterra/equations.hpp"
 
 namespace thiele {
 namespace {
 
 void validate(const System& s) {
   const Tape& tape = s.tape;
-  tape.validate(s.variables(), s.prelude ? int(s.prelude->recorded.size()) : 0);
+  require(!s.prelude || !s.history, "a system can read only one other");
+  const System* const read = s.history ? s.history->system.get() : s.prelude.get();
+  tape.validate(s.variables(), read ? int(read->recorded.size()) : 0);
   const auto within = [](int k, int low, int high) {
     require(k >= low && k < high, "the system names a register or variable that it cannot use");
   };

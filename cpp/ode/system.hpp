@@ -14,6 +14,8 @@ namespace thiele {
 
 inline constexpr int kNone = -1;
 
+struct Volterra;
+
 // `coefficient` times the `source` variable goes to the `target` variable.
 struct Term {
   int target, source, coefficient;
@@ -94,6 +96,7 @@ struct System {
   bool integrated = false;    // that path is read only in integrals over the whole sweep
   // Swept first, on the same columns, for the `recorded` operation to read.
   std::shared_ptr<const System> prelude;
+  std::shared_ptr<const Volterra> history;  // or else solved first, and read in the same way
 
   int pace = 0;             // bounds the exponents of the exponentials in the coefficients
   bool entire = false;      // within a piece they are short sums of those, and nothing else

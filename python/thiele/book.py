@@ -174,6 +174,7 @@ _STEERING: Mapping[str, float] = {
     "_opening": 1.0,
     "_fixed": 1.0,
     "_natural": 1.0,
+    "_regime": 0.0,
 }
 
 

@@ -8,13 +8,14 @@ from typing import Any, Literal, NamedTuple
 from thiele import _core
 from thiele._engine import tape
 from thiele._engine.graph import Graph, Level, When
-from thiele._engine.linear import Grid, Jump, Linear, Phase, Sample, Term, Variable
+from thiele._engine.linear import Grid, History, Jump, Linear, Phase, Sample, Term, Variable
 from thiele.book import Key
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import is_zero, maximum
 from thiele.limits import Floats
 
 _NONE = -1
+_KERNEL_COLUMNS = ("_entry", "_regime")
 
 
 class _Node(int):
@@ -25,11 +26,16 @@ class Layout(NamedTuple):
     """A compiled system, as the plain lists that the core reads."""
 
     fields: dict[str, Any]
-    prelude: Layout | None
 
     def system(self, tables: Mapping[bytes, Floats] | None = None) -> _core.System:
         """`tables` replaces arrays, which it knows by their bytes."""
-        changed: dict[str, Any] = {"prelude": self.prelude and self.prelude.system(tables)}
+
+        def built(value: Any) -> Any:
+            if isinstance(value, Layout):
+                return value.system(tables)
+            return [built(item) for item in value] if isinstance(value, list) else value
+
+        changed = {name: built(self.fields[name]) for name in ("prelude", "history")}
         if tables:
             changed["arrays"] = [tables.get(a.tobytes(), a) for a in self.fields["arrays"]]
         return _core.System(self.fields | changed)
@@ -40,10 +46,11 @@ class _Lowered:
 
     def __init__(self, linear: Linear) -> None:
         self.linear = linear
-        self.prelude = None if linear.prelude is None else _Lowered(linear.prelude)
+        self.parts: list[_Lowered] = []
         order = sorted(linear.variables, key=lambda variable: not variable.dynamic)
         self.places = {variable: k for k, variable in enumerate(order)}
-        recorded = linear.prelude.recorded if linear.prelude else []
+        read = linear.history.system if linear.history else linear.prelude
+        recorded = read.recorded if read else []
         self.graph = Graph(linear.backward, self.places | {v: k for k, v in enumerate(recorded)})
         self.roots: list[int] = []
         self.jump_roots: list[int] = []
@@ -54,6 +61,19 @@ class _Lowered:
             jump.grid.spacing <= 1 for jump in linear.jumps
         )
         self.fields["nodes"] = linear.nodes or (6 if often else 12)
+
+    def _part(self, linear: Linear | None) -> _Lowered | None:
+        if linear is None:
+            return None
+        self.parts.append(_Lowered(linear))
+        return self.parts[-1]
+
+    def _history(self, history: History) -> list[Any]:
+        self._part(history.system)
+        system = self.parts[-1]
+        stays = [(*map(self._part, stay[:3]), stay.by_entry) for stay in history.stays]
+        memories = [(system.places[m], system.places[e], *rest) for m, e, *rest in history.memories]
+        return [system, stays, memories, *_KERNEL_COLUMNS]
 
     def _node(self, formula: Formula, when: When = When.THROUGHOUT) -> _Node:
         node = self.graph.lower(formula, when)
@@ -104,6 +124,8 @@ class _Lowered:
         offset = None if linear.offset is None else self._clock(linear.offset)
         effort = linear.end - linear.start if linear.effort is None else linear.effort
         return fields | {
+            "prelude": self._part(linear.prelude),
+            "history": linear.history and self._history(linear.history),
             "dynamic": len(dynamic),
             "initial": [self._node(variable.initial) for variable in order],
             "size": [self._node(variable.size) for variable in order],
@@ -131,7 +153,8 @@ class _Lowered:
     def columns(self) -> list[Key]:
         nodes = (self.graph.nodes[number] for number in self.used)
         own: list[Key] = [node.item for node in nodes if node.op == "column"]
-        return own + (self.prelude.columns() if self.prelude else [])
+        own += _KERNEL_COLUMNS if self.linear.history else ()
+        return own + [key for part in self.parts for key in part.columns()]
 
     def lay_out(self, columns: Sequence[Key]) -> Layout:
         for_jumps = set(self.used).difference(tape.reachable(self.graph, self.roots))
@@ -142,11 +165,14 @@ class _Lowered:
         def placed(value: Any) -> Any:
             if type(value) is _Node:
                 return registers[value]
+            if type(value) is _Lowered:
+                return value.lay_out(columns)
+            if type(value) is str:
+                return columns.index(value)
             return [placed(item) for item in value] if type(value) in (list, tuple) else value
 
         fields = {name: placed(value) for name, value in self.fields.items()}
-        prelude = self.prelude.lay_out(columns) if self.prelude else None
-        return Layout(fields | layout, prelude)
+        return Layout(fields | layout)
 
 
 def smoothness(formulas: Iterable[Formula]) -> Literal["stepwise", "smooth", "rough"]:

@@ -7,7 +7,16 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from thiele.formulas.formula import ONE, ZERO, Formula
-from thiele.formulas.functions import floor, is_zero, maximum, minimum, reached, select, time
+from thiele.formulas.functions import (
+    duration,
+    floor,
+    is_zero,
+    maximum,
+    minimum,
+    reached,
+    select,
+    time,
+)
 from thiele.limits import SAME_DATE
 
 START = Formula("col", (), "_start")
@@ -74,11 +83,13 @@ class Grid:
     def before(self, end: Formula) -> Grid:
         """Its times up to `end`."""
         reach = floor((end - self.origin) / self.spacing) + 1.0
-        return replace(self, count=maximum(minimum(reach, self.count), 0.0))
+        count = maximum(minimum(reach, self.count), 0.0)
+        return replace(self, count=count, plain=self.plain and self.plain.before(end))
 
     def closing(self, end: Formula) -> Grid:
         """`end`, if that is its last time."""
-        return Grid(end, select(self.count, reached(self.last - end, -SAME_DATE), 0.0))
+        due = select(self.count, reached(self.last - end, -SAME_DATE), 0.0)
+        return Grid(end, due, plain=self.plain and self.plain.closing(end), lags=self.lags)
 
 
 NO_TIMES = Grid(ZERO, ZERO)
@@ -134,6 +145,37 @@ class Subject(NamedTuple):
     cell: object = None
 
 
+class Stay(NamedTuple):
+    """The kernels of a state with memory, and where they jump with the entry and with time."""
+
+    kernels: Linear
+    onsets: Linear | None
+    regimes: Linear | None
+    by_entry: bool
+
+
+class Memory(NamedTuple):
+    """`variable` is the integral of the past inflow to `source`, times a kernel of a stay."""
+
+    variable: Variable
+    source: Variable
+    stay: int
+    kernel: int
+
+
+class History(NamedTuple):
+    """Volterra equations, as `cpp/volterra/equations.hpp` describes them."""
+
+    system: Linear
+    stays: list[Stay]
+    memories: list[Memory]
+
+
+def entered(formula: Formula) -> Formula:
+    """The formula's value when the current stay began. Only a system with a history takes it."""
+    return Formula("entered", (formula, duration))
+
+
 @dataclass
 class Linear:
     """y' = A(t) y from `start` to `end`, which a `backward` system travels from end to start."""
@@ -178,6 +220,8 @@ class Linear:
     forgiving: bool = False
     """Rounding in fast cycles is not held against the tolerance."""
     prelude: Linear | None = None
+    history: History | None = None
+    """In place of a prelude, what the recorded variables come from."""
     nodes: int | None = None
     least_step: float = 0.0
     """Unless the coefficients are exponentials, a policy fails if it needs a shorter step."""

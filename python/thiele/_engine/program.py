@@ -19,6 +19,7 @@ from thiele.errors import AccuracyError, InputError
 from thiele.limits import Floats
 
 TIGHTEST = 1e-13
+_Arguments = tuple[_core.System, tuple[Numbers, ...], int, float, int, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,11 +68,18 @@ def failure_limit(book: Book) -> int:
     return book.origin.failure_limit if book.origin else 1
 
 
-class Program:
-    """A system without `duration` in it."""
+class Unsolved(Exception):
+    """A tentative program failed on these rows."""
 
-    def __init__(self, linear: Linear) -> None:
-        self.linear = linear
+    def __init__(self, rows: list[int]) -> None:
+        self.rows = rows
+
+
+class Program:
+    """A system without `duration` in it. A `tentative` one leaves its failures to the caller."""
+
+    def __init__(self, linear: Linear, tentative: bool = False) -> None:
+        self.linear, self._tentative = linear, tentative
         (self._layout,), self.keys = lay_out_together([linear])
         self.system = self._layout.system()
         self._described: Callable[[], Linear] = lambda: linear
@@ -85,18 +93,21 @@ class Program:
         other._described = described
         return other
 
-    def _sweep(self, book: Book, effort: Effort, *options: Any) -> tuple[Floats, Any]:
-        results, observations, failures, _ = _core.sweep(
-            self.system,
-            columns_for(self.keys, book),
-            book.size,
-            effort.rtol,
-            effort.workers(book.size // 32),
-            failure_limit(book),
-            *options,
-        )
+    def _arguments(self, book: Book, effort: Effort, every_failure: bool) -> _Arguments:
+        limit = book.size + 1 if every_failure else failure_limit(book)
+        threads = effort.workers(book.size // 32)
+        return self.system, columns_for(self.keys, book), book.size, effort.rtol, threads, limit
+
+    def _check(self, failures: list[Any], book: Book, rtol: float) -> None:
+        if failures and self._tentative:
+            raise Unsolved([failure[0] for failure in failures])
         if failures:
-            raise_failures(failures, [self._described()], book, effort.rtol)
+            raise_failures(failures, [self._described()], book, rtol)
+
+    def _sweep(self, book: Book, effort: Effort, *options: Any) -> tuple[Floats, Any]:
+        arguments = self._arguments(book, effort, self._tentative)
+        results, observations, failures, _ = _core.sweep(*arguments, *options)
+        self._check(failures, book, effort.rtol)
         return results, observations
 
     def run(self, book: Book, effort: Effort) -> Floats:
@@ -105,10 +116,7 @@ class Program:
 
     def attempt(self, book: Book, effort: Effort) -> Floats:
         """The results, with NaN for the policies that fail."""
-        columns, threads = columns_for(self.keys, book), effort.workers(book.size // 32)
-        results, _, failures, _ = _core.sweep(
-            self.system, columns, book.size, effort.rtol, threads, book.size + 1
-        )
+        results, _, failures, _ = _core.sweep(*self._arguments(book, effort, True))
         results[:, [failure[0] for failure in failures]] = np.nan
         return results
 
@@ -131,27 +139,16 @@ class Program:
 
         With `weights` they are added up over the policies, as if for one.
         """
-        totals, failures = _core.tally(
-            self.system,
-            columns_for(self.keys, book),
-            book.size,
-            effort.rtol,
-            effort.workers(book.size // 32),
-            failure_limit(book),
-            1 / frequency,
-            count,
-            weights,
-        )
-        if failures:
-            raise_failures(failures, [self._described()], book, effort.rtol)
+        arguments = self._arguments(book, effort, self._tentative)
+        totals, failures = _core.tally(*arguments, 1 / frequency, count, weights)
+        self._check(failures, book, effort.rtol)
         return totals
 
     def path(self, book: Book, effort: Effort) -> Path:
         segments, last, failures = _core.path(
             self.system, columns_for(self.keys, book), effort.rtol
         )
-        if failures:
-            raise_failures(failures, [self._described()], book, effort.rtol)
+        self._check(failures, book, effort.rtol)
         width = (segments.shape[1] - 2) // len(last)
         sums = segments[:, 2:].reshape(len(segments), len(last), width)
         return Path(segments[:, 0], segments[:, 1], sums[:, :, 0], sums[:, :, 1:], last)
@@ -159,8 +156,7 @@ class Program:
     def breaks(self, book: Book) -> Floats:
         """The start, each stop and the end of the one policy's sweep."""
         points, failures = _core.breaks(self.system, columns_for(self.keys, book))
-        if failures:
-            raise_failures(failures, [self._described()], book, 1e-8)
+        self._check(failures, book, 1e-8)
         return points
 
 

@@ -32,10 +32,6 @@ def is_aged(linear: Linear) -> bool:
     return lags or any(uses(formula, "duration") for formula in _coefficients(linear))
 
 
-def compiled(linear: Linear) -> Program | RenewalProgram:
-    return RenewalProgram(linear) if is_aged(linear) else Program(linear)
-
-
 def _running_totals(linear: Linear) -> Linear:
     """A tallied system that stops at its dates, and observes each sum plain and discounted."""
     twins = {total: replace(total) for total in linear.observed}

@@ -13,7 +13,7 @@ import numpy as np
 
 from thiele._engine.linear import Linear
 from thiele._engine.program import Program
-from thiele._engine.renewal import RenewalProgram
+from thiele._engine.semi_markov import SemiMarkovProgram
 from thiele.contract import Contract
 from thiele.formulas.formula import Formula, constant_value, walk
 from thiele.limits import Floats
@@ -70,7 +70,7 @@ class FittedProduct(Product):
         super().__init__(contract, owner.basis, pattern)
         self._fitted = Fitted(owner, contract, pattern, {})
 
-    def program(self, build: Callable[..., Linear], *key: Any) -> Program | RenewalProgram:
+    def program(self, build: Callable[..., Linear], *key: Any) -> Program | SemiMarkovProgram:
         return self.kept((build, *key), lambda: self._fitted.program(build, *key))
 
 

@@ -72,7 +72,8 @@ def growth(streams: Iterable[Stream], stay: object = None) -> Formula:
         timed = stream.state == stay if uses(amount, "duration") else uses(amount, *CLOCKS)
         if timed and not _reads(amount):
             if stream.dates is not None:
-                amount = within(amount, time, stream.dates.grid.origin, stream.dates.grid.last)
+                grid = stream.dates.grid.plain or stream.dates.grid
+                amount = within(amount, time, grid.origin, grid.last)
             sizes.append(absolute(amount))
     return 1.0 + total(sizes) if sizes else ONE
 

@@ -10,7 +10,7 @@ import numpy as np
 from thiele import limits
 from thiele._engine.linear import STOP, Linear
 from thiele._engine.program import Effort, Program, effort_of
-from thiele._engine.renewal import RenewalProgram, compiled
+from thiele._engine.semi_markov import SemiMarkovProgram, compiled
 from thiele.book import Book
 from thiele.columns import Needs, formulas_of, needs_of
 from thiele.display import Viewable
@@ -150,7 +150,7 @@ def occupancy(
 ) -> Floats:
     """What `_occupancy` observes, as [policy][time][quantity], for policies in one state."""
     first = book.label("state")
-    program: Program | RenewalProgram = kept(
+    program: Program | SemiMarkovProgram = kept(
         model, (first, interest), lambda: compiled(_occupancy(model, first, interest))
     )
     return program.observe(book.having(_horizon=float(times[-1])), effort, times)

@@ -7,22 +7,27 @@ With `duration` the raw moments are found instead, to a tighter tolerance.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from math import comb
 
 import numpy as np
 
-from thiele._engine.linear import Jump, Linear, Term, Variable
+from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import is_zero, product, total
 from thiele.limits import Floats
-from thiele.valuation import equations, variance
-from thiele.valuation.product import Net, Product
+from thiele.valuation import equations, stays, variance
+from thiele.valuation.product import Net, Product, Route, first_found
 from thiele.valuation.schedule import Stream
 
 Levels = list[dict[str, Variable]]
+
+
+def _binomial(k: int, r: int, amount: Formula) -> Formula:
+    return product(constant(comb(k, r)), equations.raised(amount, r))
 
 
 def _system(
@@ -53,8 +58,7 @@ def _system(
             to = moment if k == order else levels[k].get(target)
             for r in range(1, min(k, most) + 1):
                 if to is not None and not is_zero(amount):
-                    factor = product(constant(comb(k, r)), equations.raised(amount, r))
-                    yield Term(to, levels[k - r][origin], factor)
+                    yield Term(to, levels[k - r][origin], _binomial(k, r, amount))
 
     for state, amount in chain.annuities(streams).items():
         linear.flows += paying(amount, state, state, 1)
@@ -83,6 +87,37 @@ def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Li
 def _raw(plan: Product, first: str, order: int) -> Linear:
     net = plan.net(first)
     return _faded(plan, net, net.streams, order)
+
+
+def _raw_by_stay(plan: Product, first: str, order: int) -> Linear:
+    """Of the loss less a constant, which leaves its central moments as they are."""
+    net, at_end = stays.as_lumps(plan, first)
+    linear, levels = _system(plan, net, net.streams, order)
+    for state, amount in at_end.items():
+        terms = [
+            Term(linear.variables[-1], levels[order - r][state], _binomial(order, r, amount))
+            for r in range(1, order + 1)
+        ]
+        linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, terms))
+    equations.allow_for_growth(linear, plan.net(first).streams, order)
+    return linear
+
+
+def _raw_moments(plan: Product, effort: Effort, order: int, first: str, book: Book) -> Floats:
+    def by(build: Callable[..., Linear], run: Callable[..., Floats]) -> Route:
+        def route(part: Book) -> Floats:
+            # All orders must stop at the same horizon, on which the constant depends.
+            part = plan.bounded(part, effort, power=order) if plan.aged else part
+            found = np.concatenate(
+                [run(build, part, effort, k, power=k) for k in range(1, order + 1)]
+            )
+            found[:, np.isnan(found).any(axis=0)] = np.nan
+            return found
+
+        return route
+
+    routes = [by(_raw_by_stay, plan.attempt)] if stays.applies(plan, first) else []
+    return first_found(book, [*routes, by(_raw, plan.run)])
 
 
 def _central(plan: Product, first: str, order: int) -> Linear:
@@ -115,10 +150,7 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
         ]
         return np.concatenate(found) if found else np.empty((0, book.size))
     tight = effort.tighter(1e-2 if plan.aged else 1e-4)
-    raw = [
-        np.ones(book.size),
-        *(plan.run(_raw, book, tight, k, power=k)[0] for k in range(1, order + 1)),
-    ]
+    raw = [np.ones(book.size), *book.gather(partial(_raw_moments, plan, tight, order))]
     central = np.array(
         [sum(comb(k, r) * raw[r] * (-raw[1]) ** (k - r) for r in range(k + 1)) for k in orders]
     ).reshape(-1, book.size)

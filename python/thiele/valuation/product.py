@@ -11,7 +11,7 @@ import numpy as np
 from thiele import limits
 from thiele._engine.linear import FINISH, START, Grid, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort, Program, effort_of
-from thiele._engine.renewal import RenewalProgram, compiled
+from thiele._engine.semi_markov import SemiMarkovProgram, compiled
 from thiele.book import Book
 from thiele.columns import product_needs
 from thiele.contract import NATURAL, Contract
@@ -156,7 +156,7 @@ class Product:
             found = self._programs[key] = build()
         return found
 
-    def program(self, build: Callable[..., Linear], *key: Any) -> Program | RenewalProgram:
+    def program(self, build: Callable[..., Linear], *key: Any) -> Program | SemiMarkovProgram:
         """`build(self, *key)`, compiled once."""
         return self.kept((build, *key), lambda: compiled(build(self, *key)))
 
@@ -234,7 +234,6 @@ class Product:
     ) -> Floats:
         """As `run`, for some policies in one state, with NaN for those that it fails on."""
         program = self.program(build, book.label("state"), *key)
-        assert isinstance(program, Program)
         return program.attempt(self.bounded(book, effort, power=power), effort)
 
     def bounded(

@@ -129,7 +129,7 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
 def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
     """The squares cancel down to the variance, so this gives up where too many digits are lost."""
     if "_mean" not in book.numbers:
-        book = with_values(book, pricing.values_at_level(plan, book, effort))
+        book = with_values(book, pricing.values_at_level(plan, book.having(_solve=0.0), effort))
     closer = effort.tighter(1e-3)
     found = plan.attempt(_with_recurrence, book, closer, power=2)
     found[:, np.square(book["_gross"]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan

@@ -1,0 +1,319 @@
+// Solves a system with memory forwards, for one row, by collocation on panels with error control.
+//
+// A panel ends at a break in the coefficients. The kinks that earlier breaks cause after each break
+// in duration are not tracked: one becomes an edge only when it makes a panel fail.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "linalg/dense.hpp"
+#include "ode/single.hpp"
+#include "volterra/stay.hpp"
+
+namespace thiele::THIELE_TARGET {
+
+class VolterraSolver final : public HistorySolver {
+ public:
+  VolterraSolver(const Volterra& volterra, const Settings& settings, Control& control)
+      : system_(*volterra.system),
+        settings_(settings),
+        control_(control),
+        machine_(system_.tape, 2),
+        rtol_(std::min(settings.rtol, kLoosest)),
+        ordinary_(volterra.ordinary),
+        values_(system_.variables()),
+        known_(system_.dynamic),
+        weights_(system_.dynamic),
+        largest_(system_.variables()),
+        place_(system_.variables(), kNone),
+        entry_of_(system_.dynamic, kNone) {
+    for (int k = 0; k < ordinary_; ++k) unknown_.push_back(k);
+    stays_.reserve(volterra.stays.size());
+    for (const Stay& stay : volterra.stays) {
+      stays_.emplace_back(volterra, stay, gauss_, rtol_, control);
+      unknown_.insert(unknown_.end(), stay.entries.begin(), stay.entries.end());
+      for (const Stay::Use& use : stay.memories) entry_of_[use.variable] = stay.entries[use.entry];
+    }
+    for (std::size_t k = 0; k < unknown_.size(); ++k) place_[unknown_[k]] = int(k) * kPanelNodes;
+    if (system_.prelude) {
+      prelude_.emplace(*system_.prelude, settings, control);
+      if (prelude_->path) machine_.recording = &*prelude_->path;
+    }
+  }
+
+  bool solve(const Rows& row, std::vector<double>& segments) override {
+    if (!begin(row)) return false;
+    for (double stop = now_; now_ < end_;) {
+      if (now_ == stop && !begin_piece(stop)) return false;
+      evaluate(stop - now_);
+      if (is_certain()) return end_at_once(segments);
+      if (!take_panel(stop, segments)) return false;
+    }
+    return true;
+  }
+
+ private:
+  static constexpr int kMostAttempts = 60000;
+  static constexpr double kNarrowest = 1e-7;
+
+  bool begin(const Rows& row) {
+    for (int k = 0; k < system_.tape.columns; ++k) machine_.column(k) = row.columns[k][0];
+    machine_.run_row();
+    now_ = machine_[system_.start][0], end_ = machine_[system_.end][0];
+    proposal_ = 0.5, attempts_ = 0;
+    for (int k = 0; k < system_.variables(); ++k) {
+      values_[k].fill(machine_[system_.initial[k]][0]);
+      largest_[k] = 0;
+    }
+    // Something must be left to read at the end, even if that is the start.
+    end_ = std::max(end_, now_ + 2 * kSamePoint);
+    if (prelude_) {
+      prelude_->set_row(row, 0);
+      prelude_->begin(kLanes);
+      prelude_->run();
+      if (prelude_->failure()) return false;
+      if (prelude_->path) prelude_->path->rewind();
+    }
+    return std::ranges::all_of(stays_,
+                               [&](StayState& stay) { return stay.begin(row, now_, end_); });
+  }
+
+  bool begin_piece(double& stop) {
+    machine_.piece_start() = now_;
+    stop = machine_.recording ? machine_.recording->seek(every_lane(), now_)[0] : end_;
+    stop = std::min(machine_.run_piece()[0], stop);
+    stop = std::min(machine_.next_tick()[0], stop);
+    for (StayState& stay : stays_) {
+      if (!stay.begin_piece(now_, stop)) return false;
+    }
+    stop = stop < end_ - kSamePoint ? std::max(stop, now_ + 2 * kSamePoint) : end_;
+    return true;
+  }
+
+  // The coefficients on a panel of length h.
+  void evaluate(double h) {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      nodes_[lane] = now_ + h * panel_rule().nodes[lane % kPanelNodes + 1];
+    }
+    machine_.clock()[0] = now_, machine_.clock()[1] = nodes_;
+    machine_.run_step(2);
+  }
+
+  Values coefficient(int reg) const {
+    Values found{};
+    if (reg == kNone) return found;
+    const Series series = machine_.series(reg);
+    found[0] = series[0][0];
+    std::copy_n(series[1].data(), kPanelNodes, &found[1]);
+    return found;
+  }
+
+  // Of the terms whose sources are from `first` on.
+  Values inflow(int variable, int first = 0) const {
+    Values sum{};
+    for (const Term& term : system_.inflows[variable]) {
+      if (term.source < first) continue;
+      const Values c = coefficient(term.coefficient);
+      for (int i = 0; i < kPanelValues; ++i) sum[i] += c[i] * values_[term.source][i];
+    }
+    return sum;
+  }
+
+  bool take_panel(double stop, std::vector<double>& segments) {
+    if (system_.longest_step > 0) proposal_ = std::min(proposal_, system_.longest_step);
+    const bool fixed = settings_.fixed_step > 0;
+    const double parts =
+        std::ceil((stop - now_) / (fixed ? settings_.fixed_step : proposal_) - 0.1);
+    double h = parts <= 1 ? stop - now_ : (stop - now_) / parts;
+    for (bool kinked = false;;) {
+      if (++attempts_ > kMostAttempts) return false;
+      if (attempts_ % 16 == 0) control_.check();
+      const double error = attempt(h);
+      if (std::isnan(error)) return false;
+      const double ideal = 0.85 * std::pow(std::max(error, 1e-9), -1.0 / kPanelNodes);
+      if (error <= 1 || (error < kInfinity && (fixed || h < kNarrowest))) {
+        // A panel that was cut short says little against a longer one.
+        const bool cut = kinked || h == stop - now_;
+        proposal_ = std::max(h * std::min(ideal, 3.0), cut && ideal > 1 ? proposal_ : 0);
+        // So many tiny panels mean a pole, or noise, and not a kink.
+        if (h < kNarrowest) attempts_ += kMostAttempts / 200;
+        accept(h, h == stop - now_ ? stop : now_ + h, segments);
+        return true;
+      }
+      if (h < kNarrowest) return false;
+      double shorter = h * std::clamp(ideal, 0.1, 0.7), kink = h;
+      for (const StayState& stay : stays_) kink = std::min(stay.kink(now_, shorter, h), kink);
+      kinked = kink < h;
+      proposal_ = kinked ? 0.7 * h : shorter;
+      h = kinked ? kink : shorter;
+    }
+  }
+
+  // Solves a panel, and returns its error as a share of what is allowed, or NaN if it is undefined.
+  double attempt(double h) {
+    evaluate(h);
+    for (int reg : system_.rates) {
+      if (!std::ranges::all_of(coefficient(reg), [](double x) { return x >= 0; })) return kNan;
+    }
+    for (StayState& stay : stays_) {
+      const Values loss = coefficient(system_.decay[stay.memories()[0].variable]);
+      if (!std::isfinite(largest_of(loss)) || largest_of(loss) > kCertain) return kNan;
+      if (largest_of(loss) * h > 30) return kInfinity;
+      for (int entry : stay.entries()) values_[entry][0] = inflow(entry)[0];
+      stay.linearise(now_, h, nodes_, loss, known_, weights_);
+    }
+    collocate(h);
+    for (int variable : system_.recorded) values_[variable] = inflow(variable);
+    return error(h);
+  }
+
+  // With D the rule's derivative, D (y - y(start)) = h (inflow - loss y), and e = inflow.
+  void collocate(double h) {
+    const Rule& rule = panel_rule();
+    const std::size_t n = unknown_.size() * kPanelNodes;
+    matrix_.assign(n * n, 0.0);
+    right_.assign(n, 0.0);
+    for (int variable : unknown_) {
+      const bool ordinary = variable < ordinary_;
+      const int first = place_[variable];
+      const Values loss = coefficient(ordinary ? system_.decay[variable] : kNone);
+      for (int i = 0; i < kPanelNodes; ++i) {
+        double* const row = &matrix_[(first + i) * n + first];
+        for (int j = 0; ordinary && j < kPanelNodes; ++j)
+          row[j] = rule.derivative[i * kPanelNodes + j];
+        row[i] += ordinary ? h * loss[i + 1] : 1;
+        if (ordinary) right_[first + i] = rule.start[i] * values_[variable][0];
+      }
+      for (const auto& [target, source, reg] : system_.inflows[variable]) {
+        const Values c = coefficient(reg);
+        for (int i = 0; i < kPanelNodes; ++i) {
+          double* const row = &matrix_[(first + i) * n];
+          const double factor = ordinary ? h * c[i + 1] : c[i + 1];
+          if (source < ordinary_) {
+            row[place_[source] + i] -= factor;
+            continue;
+          }
+          const int entry = entry_of_[source];
+          const Values& w = weights_[source][i];
+          right_[first + i] += factor * (known_[source][i + 1] + w[0] * values_[entry][0]);
+          for (int j = 0; j < kPanelNodes; ++j) row[place_[entry] + j] -= factor * w[j + 1];
+        }
+      }
+    }
+    solve_dense(matrix_, right_, n, 1);
+    for (int k : unknown_) std::copy_n(&right_[place_[k]], kPanelNodes, &values_[k][1]);
+    for (int k = ordinary_; k < system_.dynamic; ++k) {
+      for (int i = 0; i < kPanelNodes; ++i) {
+        double sum = known_[k][i + 1];
+        for (int j = 0; j < kPanelValues; ++j) sum += weights_[k][i][j] * values_[entry_of_[k]][j];
+        values_[k][i + 1] = sum;
+      }
+    }
+  }
+
+  double error(double h) const {
+    double worst = 0, check = 0;
+    const auto judge = [&](int variable, const Values& values, double weight, double scale) {
+      const double size = std::min(machine_[system_.size[variable]][0], 1.0);
+      const double allowed = rtol_ * scale + size * (1e-14 * largest_[variable] + 1e-19) + 1e-300;
+      const double found = weight * remainder_of(to_legendre(values));
+      worst = std::max(found / allowed, worst);
+      check += found + values[0];
+    };
+    for (int k = 0; k < ordinary_; ++k) {
+      // These errors last, so they must be small enough to add up.
+      const double scale =
+          0.1 * std::max(std::abs(values_[k].back()), 0.1 * largest_of(values_[k]));
+      judge(k, values_[k], 1, scale);
+      if (!system_.inflows[k].empty()) judge(k, inflow(k), 0.03 * h, scale);
+    }
+    for (const StayState& stay : stays_) {
+      for (int entry : stay.entries()) {
+        const Values rate = stay.before_loss(values_[entry]);
+        judge(entry, rate, 1, 0.5 * largest_of(rate));
+      }
+    }
+    for (int k : system_.recorded) {
+      // One that starts from nothing is also read while it is still small.
+      const Values& y = values_[k];
+      const double most = largest_of(y), early = std::max(std::abs(y[0]), std::abs(y[1]));
+      judge(k, y, 1, 0.5 * std::clamp(std::max(10 * early, largest_[k]), 1e-3 * most, most));
+    }
+    return std::isfinite(check) ? worst : kNan;
+  }
+
+  void accept(double h, double until, std::vector<double>& segments) {
+    for (StayState& stay : stays_) stay.accept(now_, until, values_);
+    segments.insert(segments.end(), {now_, h});
+    for (int k : system_.recorded) {
+      const Values powers = to_powers(to_legendre(values_[k]));
+      segments.insert(segments.end(), powers.begin(), powers.end());
+    }
+    for (int k = 0; k < system_.variables(); ++k) {
+      largest_[k] = std::max(largest_of(values_[k]), largest_[k]);
+      values_[k][0] = values_[k].back();
+    }
+    now_ = until;
+  }
+
+  // Whether everything that is left leaves at once, and for good.
+  bool is_certain() const {
+    const auto loss = [&](int k) { return coefficient(system_.decay[k])[0]; };
+    for (int k = 0; k < system_.dynamic; ++k) {
+      if (!(loss(k) > kCertain) && (k >= ordinary_ || values_[k][0] != 0)) return false;
+    }
+    return std::ranges::none_of(system_.flows, [&](const Term& flow) {
+      const double rate =
+          std::abs(coefficient(flow.coefficient)[0]) * std::abs(values_[flow.source][0]);
+      return place_[flow.target] != kNone &&
+             !(rate <= 1e-12 * loss(flow.source) * largest_[flow.target]);
+    });
+  }
+
+  // An instant follows, in which what is read at points is as it was, and the rest has its
+  // integral.
+  bool end_at_once(std::vector<double>& segments) {
+    segments.insert(segments.end(), {now_, kInstant});
+    for (int variable : system_.recorded) {
+      const bool at_points = std::ranges::count(system_.observed, variable);
+      Values powers{};
+      for (const auto& [target, source, reg] : system_.inflows[variable]) {
+        const double value = values_[source][0], loss = coefficient(system_.decay[source])[0];
+        if (value != 0)
+          powers[0] += coefficient(reg)[0] * (at_points ? value : value / (loss * kInstant));
+      }
+      segments.insert(segments.end(), powers.begin(), powers.end());
+    }
+    segments.insert(segments.end(), {now_ + kInstant, std::max(end_ - now_, 1.0)});
+    segments.resize(segments.size() + system_.recorded.size() * kPanelValues, 0.0);
+    return true;
+  }
+
+  const System& system_;
+  Settings settings_;
+  Control& control_;
+  Machine machine_;
+  double rtol_;
+  int ordinary_;
+  PackedGauss gauss_;
+  std::vector<StayState> stays_;
+  std::optional<Sweep> prelude_;
+  std::vector<Values> values_;  // at the panel's start and nodes: each variable, or a sum's inflow
+  // A memory at a node is what is known from earlier panels, plus weights on the panel's entries.
+  std::vector<Values> known_;
+  std::vector<StayState::Weights> weights_;
+  std::vector<double> largest_, matrix_, right_;
+  std::vector<int> unknown_, place_;  // the variables that a panel solves for, and their rows
+  std::vector<int> entry_of_;         // by memory
+  Pack nodes_ = 0.0;
+  double now_ = 0, end_ = 0, proposal_ = 0;
+  int attempts_ = 0;
+};
+
+inline std::unique_ptr<HistorySolver> history_solver(const Volterra& volterra,
+                                                     const Settings& settings, Control& control) {
+  return std::make_unique<VolterraSolver>(volterra, settings, control);
+}
+
+}  // namespace thiele::THIELE_TARGET
