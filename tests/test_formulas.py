@@ -3,10 +3,12 @@
 import operator
 
 import numpy as np
+import oracle
 import pytest
 from bases import life, pv
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from refusals import refusing_at_most
 
 import thiele as th
 
@@ -47,34 +49,42 @@ formulas = st.recursive(
 POLICY = {"issue_age": 31.4159, "x": 0.7321}
 
 
+def numpy_value(formula, times):
+    """NaN if the formula is undefined at any of the times."""
+    try:
+        with np.errstate(all="ignore"):
+            return formula(**POLICY, time=times) + 0 * times
+    except th.InputError:
+        return np.nan * times
+
+
+@refusing_at_most(0.12, th.InputError)
 @settings(max_examples=300, deadline=None, derandomize=True)
 @given(formulas)
 def test_the_tape_agrees_with_numpy(formula):
     when, contract = 1.23456, th.Contract(2, {"x": th.At(1.23456, None, formula)})
+    expected = numpy_value(formula, when)
     try:
-        expected = formula(**POLICY, time=when)
-    except th.InputError:
-        expected = np.nan
-    if np.isfinite(expected):
         found = th.value(contract, life(0, 0), POLICY).reserve
-        assert found == pytest.approx(expected, rel=1e-10, abs=1e-12)
-    else:
-        with pytest.raises(th.InputError):
-            th.value(contract, life(0, 0), POLICY)
+    except th.InputError:
+        assert not np.isfinite(expected)
+        raise
+    assert np.isfinite(expected)
+    assert found == pytest.approx(expected, rel=1e-10, abs=1e-12)
 
 
+@refusing_at_most(0.12, th.InputError)
 @settings(max_examples=200, deadline=None, derandomize=True)
 @given(formulas)
-def test_any_rate_gives_the_right_number_or_a_clear_error(formula):
-    """The check is the midpoint rule, which a jump or a singularity limits to a few digits."""
+def test_any_rate_gives_the_right_number_unless_it_is_undefined(formula):
     rate = th.minimum(formula * formula, 2.0)
     try:
         found = pv(th.At(2, "alive"), life(rate, 0), 2, **POLICY)
-    except th.ThieleError:
-        return
-    with np.errstate(all="ignore"):
-        hazard = 2 * np.mean(rate(**POLICY, time=(np.arange(40_000) + 0.5) / 20_000))
-    assert found == pytest.approx(np.exp(-hazard), rel=5e-4)
+    except th.InputError:
+        assert not np.isfinite(numpy_value(rate, np.linspace(0, 2, 2001))).all()
+        raise
+    hazard = oracle.integral(lambda t: numpy_value(rate, t), 1e-12, 2 - 1e-12)
+    assert found == pytest.approx(np.exp(-hazard), rel=1e-8)
 
 
 def test_formulas_are_immutable_and_readable():

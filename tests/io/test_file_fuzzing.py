@@ -1,6 +1,8 @@
-"""Whatever a file holds, the only outcomes of reading it are a result or an InputError."""
+"""Whatever a file holds, the only outcomes of reading it are a result or an InputError.
 
-import contextlib
+Most damaged files are rightly refused. The bounds make sure that the others are still read.
+"""
+
 import csv
 import io
 import re
@@ -9,6 +11,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from refusals import refusing_at_most
 
 from thiele import InputError
 from thiele.columns import Needs
@@ -75,6 +78,14 @@ def damaged(draw, samples):
     return "".join(pieces).encode()
 
 
+@st.composite
+def mistyped(draw, samples):
+    """A sample with one digit changed, which often leaves it readable."""
+    text = draw(st.sampled_from(samples))
+    place = draw(st.sampled_from([k for k, sign in enumerate(text) if sign.isdigit()]))
+    return f"{text[:place]}{draw(st.integers(0, 9))}{text[place + 1 :]}".encode()
+
+
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzz") / "input"
@@ -99,55 +110,53 @@ FORMULAS = st.recursive(
 )
 
 
+@refusing_at_most(0.95, InputError)
 @settings(seeded, max_examples=400)
 @given(FORMULAS | st.text(max_size=20))
 def test_formulas(text):
-    with contextlib.suppress(InputError):
-        assert repr(parse_formula(text))
+    assert repr(parse_formula(text))
 
 
-@settings(seeded, max_examples=300)
-@given(content=damaged([PRODUCT]) | st.binary(max_size=30))
+@refusing_at_most(0.94, InputError)
+@settings(seeded, max_examples=400)
+@given(content=damaged([PRODUCT]) | mistyped([PRODUCT]) | st.binary(max_size=30))
 def test_products(path, content):
     path.write_bytes(content)
-    with contextlib.suppress(InputError):
-        assert read_product(path)[1].model.states
+    assert read_product(path)[1].model.states
 
 
-@settings(seeded, max_examples=400)
+@refusing_at_most(0.8, InputError)
+@settings(seeded, max_examples=500)
 @given(
-    content=damaged(TABLES) | st.binary(max_size=30),
+    content=damaged(TABLES) | mistyped(TABLES) | st.binary(max_size=30),
     keywords=st.sampled_from(
         [{}, {"between": "linear"}, {"between": "abridged"}, {"rows": "attained"}, {"year": 2000}]
     ),
 )
 def test_tables(path, content, keywords):
     path.write_bytes(content)
-    with contextlib.suppress(InputError):
-        for table in read_tables(path, **keywords):
-            frame = table.to_frame()
-            assert table.description
-            assert "q" not in frame.columns or frame["q"].is_between(0, 1).all()
+    for table in read_tables(path, **keywords):
+        frame = table.to_frame()
+        assert table.description
+        assert "q" not in frame.columns or frame["q"].is_between(0, 1).all()
 
 
+@refusing_at_most(0.93, InputError)
 @seeded
 @given(content=damaged([CURVE]) | st.binary(max_size=30))
 def test_curves(path, content):
     path.write_bytes(content)
-    with contextlib.suppress(InputError):
-        assert read_curve(path).discount(1) > 0
+    assert read_curve(path).discount(1) > 0
 
 
+@refusing_at_most(0.75, InputError)
 @seeded
 @given(content=damaged([POLICIES]) | st.binary(max_size=30))
 def test_policies(path, content):
     path.write_bytes(content)
     needs = Needs(("issue_age", "income"), {"sex": ("M", "F")}, ("alive",))
-    with contextlib.suppress(InputError):
-        for batch in read_policies(path, needs, FileOptions(date="2025-01-01")):
-            assert batch.frame.select(
-                (pl.col("issue_age") + pl.col("income")).is_finite().all()
-            ).item()
+    for batch in read_policies(path, needs, FileOptions(date="2025-01-01")):
+        assert batch.frame.select((pl.col("issue_age") + pl.col("income")).is_finite().all()).item()
 
 
 @seeded
