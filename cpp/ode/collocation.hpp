@@ -283,10 +283,11 @@ class Collocation {
       stages_.to_powers(scratch(), powers());
       const Pack gain = polynomial.sum(due, points.first, points.count, sample.grid.spacing);
       next_[sample.target] = next_[sample.target] + gain;
-      // Errors of interpolation alternate in sign, so those at many points mostly cancel.
+      // Errors of interpolation alternate in sign, so those at many points mostly cancel. The only
+      // point may be where the source is still empty, which leaves just the rounding to allow for.
       const Pack error = tail.size(share_, doubt_) * fma(points.count, 0.1, 0.5);
       judge(select(due, error, 0.0), abs(lanes_.y[sample.target]) + abs(gain),
-            select(due, usual(sample.terms, points.count), 0.0));
+            only(due, usual(sample.terms, points.count) + 50.0 * abs(scratch()[s_])));
     }
     for (std::size_t k = 0; k < system_.drains.size(); ++k) {
       const Drain& d = system_.drains[k];

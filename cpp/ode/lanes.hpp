@@ -43,8 +43,8 @@ struct Lanes {
 
   THIELE_INLINE Pack now() const { return machine.piece_start() + offset; }
   THIELE_INLINE Pack remaining() const { return length - offset; }
-  THIELE_INLINE Pack value_or_zero(int reg) const {
-    return reg == kNone ? Pack(0.0) : machine[reg];
+  THIELE_INLINE const Pack& value_or_zero(int reg) const {
+    return reg == kNone ? nothing_[0] : machine[reg];
   }
   THIELE_INLINE Series loss(int variable) const {
     const int reg = system.decay[variable];

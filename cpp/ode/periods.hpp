@@ -17,25 +17,30 @@ class Periods {
   Pack count = 0.0;  // of the points from its start up to, but not including, its end
   Mask reached;      // the lead ends on a point
 
-  THIELE_INLINE void begin(const Pack& from) { find(from); }
+  THIELE_INLINE void begin(const Pack& from) {
+    THIELE_EACH find(from.v[u], index_.v[u], ahead_.v[u]);
+  }
 
-  // The next span, which ends at `to` after `length`.
-  THIELE_INLINE void advance(const Pack& to, const Pack& length) {
-    const Pack first = index_, until_first = ahead_;
-    find(to);
-    count = index_ - first;
-    const Mask some = count > 0.0, short_of = ahead_ > 0.0, ragged = some & short_of;
-    lead = select(some, until_first, length);
-    whole = count - only(ragged, 1.0);
-    tail = only(ragged, spacing - ahead_);
-    reached = some | (ahead_ <= 0.0);
+  // The next span, which starts where the last one ended.
+  THIELE_INLINE void advance(const Pack& from, const Pack& to) {
+    const Native zero = {};
+    THIELE_EACH {
+      Native index, ahead;
+      find(to.v[u], index, ahead);
+      const Native points = count.v[u] = index - std::exchange(index_.v[u], index);
+      const NativeMask some = less(zero, points), ragged = NativeMask(some & less(zero, ahead));
+      lead.v[u] = select(some, std::exchange(ahead_.v[u], ahead), to.v[u] - from.v[u]);
+      whole.v[u] = points - only(ragged, splat(1));
+      tail.v[u] = only(ragged, spacing - ahead);
+      reached.m[u] = NativeMask(some | at_most(ahead, zero));
+    }
   }
 
  private:
-  THIELE_INLINE void find(const Pack& time) {
-    index_ = ceil(fma(time, frequency_, -kSamePoint * frequency_));
-    ahead_ = fma(index_, spacing, -time);
-    ahead_ = only(ahead_ > kSamePoint, ahead_);
+  THIELE_INLINE void find(Native time, Native& index, Native& ahead) const {
+    index = ceil(fma(time, splat(frequency_), splat(-kSamePoint * frequency_)));
+    ahead = fma(index, splat(spacing), -time);
+    ahead = only(less(splat(kSamePoint), ahead), ahead);
   }
 
   double frequency_;

@@ -45,7 +45,7 @@ class Recurrence {
   void begin(const Pack& from) { periods_.begin(from); }
 
   Mask advance(const Mask& active, const Pack& from, const Pack& to) {
-    periods_.advance(to, to - from);
+    periods_.advance(from, to);
     const Mask dated = active & (periods_.count > 0.0), ragged = periods_.tail > 0.0;
     const Pack tail = select(ragged, periods_.tail, only(dated, spacing()));
     const Mask valid = exponentiate(active, tail, to - from);

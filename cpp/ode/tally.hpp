@@ -43,8 +43,8 @@ class Tally {
 
   // Those from `lead` after the start of the step, which is at `now`.
   THIELE_INLINE Dates dates(const Pack& now, const Pack& lead, double spacing) const {
-    return {(now - origin_) + lead, worth_ * growth(-force() * lead).exp,
-            growth(-force() * spacing).exp, spacing};
+    return {(now - origin_) + lead, worth_ * growth<true>(-force() * lead).exp,
+            growth<true>(-force() * spacing).exp, spacing};
   }
 
   // A gain at the present point.
@@ -76,7 +76,7 @@ class Tally {
     if (!flows.empty()) {
       Periods periods(spacing_);
       periods.begin(from - origin_);
-      periods.advance(to - origin_, to - from);
+      periods.advance(from - origin_, to - origin_);
       // The integrals of y over the lead, the first whole period and the tail.
       Both lead, whole, tail, ratio;
       for (int k = 0; k < 2; ++k) {

@@ -32,7 +32,8 @@ class Ticks {
     Mask faded;
     Pack from = machine.piece_start();
     for (std::size_t k = 0; k < clocks_.size(); ++k) {
-      set(k, floor(machine[clocks_[k].origin] + (from + kSamePoint)));
+      whole(k) = floor(machine[clocks_[k].origin] + (from + kSamePoint));
+      THIELE_EACH next(k).v[u] = next_tick(clocks_[k], whole(k).v[u], u);
     }
     form.begin(from);
     while (true) {
@@ -65,21 +66,27 @@ class Ticks {
   THIELE_INLINE Pack& whole(std::size_t clock) const { return state_[2 * int(clock)]; }
   THIELE_INLINE Pack& next(std::size_t clock) const { return state_[2 * int(clock) + 1]; }
 
-  THIELE_INLINE Pack coming(std::size_t k) const { return max(whole(k) + 1.0, clocks_[k].first); }
+  THIELE_INLINE static Native coming(const Clock& clock, Native reading) {
+    return max(reading + 1.0, splat(clock.first));
+  }
 
-  THIELE_INLINE void set(std::size_t k, const Pack& reading) {
-    whole(k) = reading;
-    const Pack then = coming(k);
-    next(k) = select(then <= clocks_[k].last, then - lanes_.machine[clocks_[k].origin], kInfinity);
+  THIELE_INLINE Native next_tick(const Clock& clock, Native reading, int u) const {
+    const Native then = coming(clock, reading), origin = lanes_.machine[clock.origin].v[u];
+    return select(at_most(then, splat(clock.last)), then - origin, splat(kInfinity));
   }
 
   THIELE_INLINE void tick(const Mask& active, const Pack& now) {
     unsigned ticked = 0;
     for (std::size_t k = 0; k < clocks_.size(); ++k) {
+      const Clock& clock = clocks_[k];
       const Mask due = active & (next(k) <= now + kSamePoint);
       if (!any(due)) continue;
-      set(k, select(due, coming(k), whole(k)));
-      lanes_.machine.set_counters(clocks_[k], whole(k));
+      Pack reading;
+      THIELE_EACH {
+        reading.v[u] = select(due.m[u], coming(clock, whole(k).v[u]), whole(k).v[u]);
+        next(k).v[u] = next_tick(clock, reading.v[u], u);
+      }
+      lanes_.machine.set_counters(clock, whole(k) = reading);
       ticked |= 1u << k;
     }
     lanes_.machine.run_tick(ticked);

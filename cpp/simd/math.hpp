@@ -12,24 +12,18 @@ inline constexpr double kLn2High = 0x1.62e42fee00000p-1, kLn2Low = 0x1.a39ef3579
 
 #define THIELE_TOGETHER _Pragma("GCC unroll 8") for (int n = 0; n < N; ++n)
 
-// (e^r - 1) / r by its Taylor series. 12 terms serve up to |r| = ln(2) / 2, and 7 up to 0.03.
+inline constexpr double kInverseFactorials[] = {
+    1.0,        1.0 / 2,     1.0 / 6,      1.0 / 24,      1.0 / 120,      1.0 / 720,
+    1.0 / 5040, 1.0 / 40320, 1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
+
+// (e^r - 1) / r by its Taylor series, of which 12 terms serve up to |r| = ln(2) / 2.
 template <int kTerms, int N>
 THIELE_INLINE void phi_series(const Native (&r)[N], Native (&p)[N]) {
-  constexpr double inverse_factorial[] = {
-      1.0,        1.0 / 2,     1.0 / 6,      1.0 / 24,      1.0 / 120,      1.0 / 720,
-      1.0 / 5040, 1.0 / 40320, 1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
-  THIELE_TOGETHER p[n] = splat(inverse_factorial[kTerms - 1]);
+  THIELE_TOGETHER p[n] = splat(kInverseFactorials[kTerms - 1]);
 #pragma GCC unroll 11
   for (int k = kTerms - 2; k >= 0; --k) {
-    THIELE_TOGETHER p[n] = fma(p[n], r[n], splat(inverse_factorial[k]));
+    THIELE_TOGETHER p[n] = fma(p[n], r[n], splat(kInverseFactorials[k]));
   }
-}
-
-template <int kTerms>
-THIELE_INLINE Pack phi_series(const Pack& r) {
-  Pack p;
-  phi_series<kTerms>(r.v, p.v);
-  return p;
 }
 
 // In place, on vectors that take each operation together, since one alone would wait for the last.
@@ -63,47 +57,69 @@ THIELE_INLINE Pack exp(Pack x) {
 }
 
 // e^x, and phi(x) = (e^x - 1) / x, which is 1 at 0 and loses nothing near it.
-struct Growth {
-  Pack exp, phi;
+template <class Number>
+struct GrowthOf {
+  Number exp, phi;
 };
+using Growth = GrowthOf<Pack>;
 
-[[gnu::noinline]] inline void widen(const Pack& x, double from, Growth& g) {
-  const Mask outside = abs(x) > from, far = abs(x) > 0.34;
-  g.phi = select(outside, phi_series<12>(x), g.phi);
-  g.exp = fma(g.phi, x, 1.0);
-  if (!any(far)) return;
-  g.exp = select(far, exp(x), g.exp);
-  g.phi = select(far, (g.exp - 1.0) / x, g.phi);
+// The largest |x| for 7 terms of the series, and for 12.
+inline constexpr double kShortSeries = 0.03, kLongSeries = 0.34;
+
+// The series by pairs of terms, which halves the wait for a single vector.
+template <int kTerms>
+THIELE_INLINE Native phi_in_pairs(Native x) {
+  const Native square = x * x;
+  const auto pair = [&](int k) THIELE_INLINED {
+    const Native low = splat(kInverseFactorials[k]);
+    return k + 1 < kTerms ? fma(x, splat(kInverseFactorials[k + 1]), low) : low;
+  };
+  Native sum = pair((kTerms - 1) / 2 * 2);
+#pragma GCC unroll 6
+  for (int k = (kTerms - 1) / 2 * 2 - 2; k >= 0; k -= 2) sum = fma(sum, square, pair(k));
+  return sum;
 }
 
-// `kSmall` is faster if x is usually below 0.03, and slower if not.
+[[gnu::noinline]] inline GrowthOf<Native> widen(Native x, NativeMask outside, Native phi) {
+  const NativeMask far = less(splat(kLongSeries), abs(x));
+  phi = select(outside, phi_in_pairs<12>(x), phi);
+  const Native near = fma(phi, x, splat(1));
+  if (!bits(far)) return {near, phi};
+  Native whole[] = {x};
+  exponentiate(whole);
+  return {select(far, whole[0], near), select(far, (whole[0] - 1.0) / x, phi)};
+}
+
+// `kSmall` is faster if x is usually within the short series, and slower if not. Unless it is
+// `kChecked`, x must be within its series.
+template <bool kSmall, bool kChecked>
+THIELE_INLINE GrowthOf<Native> grown(Native x) {
+  const Native phi = phi_in_pairs<kSmall ? 7 : 12>(x);
+  const NativeMask outside = less(splat(kSmall ? kShortSeries : kLongSeries), abs(x));
+  if (kChecked && bits(outside)) return widen(x, outside, phi);
+  return {fma(phi, x, splat(1)), phi};
+}
+
 template <bool kSmall = false>
 THIELE_INLINE Growth growth(const Pack& x) {
-  constexpr double kReach = kSmall ? 0.03 : 0.34;
-  const Pack phi = phi_series<kSmall ? 7 : 12>(x);
-  if (any(abs(x) > kReach)) {
-    Growth wide{phi, phi};
-    widen(Pack(x), kReach, wide);
-    return wide;
+  Growth found;
+  THIELE_EACH {
+    const auto [exp, phi] = grown<kSmall, true>(x.v[u]);
+    found.exp.v[u] = exp, found.phi.v[u] = phi;
   }
-  return {fma(phi, x, 1.0), phi};
-}
-
-[[gnu::noinline]] inline void widen_inverse(const Pack& x, double from, Pack& inverse) {
-  inverse = select(x * x > from * from, 1.0 / growth(x).phi, inverse);
+  return found;
 }
 
 // 1 / phi(x). For small x it is the series of the Bernoulli numbers, which needs no division.
-THIELE_INLINE Pack inverse_phi(const Pack& x) {
-  constexpr double kReach = 0.125;
-  const Pack square = x * x;
-  Pack even = -1.0 / 1209600;
-  even = fma(fma(fma(even, square, 1.0 / 30240), square, -1.0 / 720), square, 1.0 / 12);
-  const Pack series = fma(fma(even, x, -0.5), x, 1.0);
-  if (!any(square > kReach * kReach)) return series;
-  Pack wide = series;
-  widen_inverse(Pack(x), kReach, wide);
-  return wide;
+template <bool kChecked>
+THIELE_INLINE Native inverse_phi(Native x) {
+  const Native square = x * x;
+  Native even = fma(square, splat(-1.0 / 1209600), splat(1.0 / 30240));
+  even = fma(fma(even, square, splat(-1.0 / 720)), square, splat(1.0 / 12));
+  const Native series = fma(even, square, fma(x, splat(-0.5), splat(1)));
+  const NativeMask outside = less(splat(0.125 * 0.125), square);
+  if (!kChecked || !bits(outside)) return series;
+  return select(outside, 1.0 / widen(x, outside, series).phi, series);
 }
 
 inline Pack log(const Pack& x) {

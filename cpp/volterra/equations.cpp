@@ -24,9 +24,10 @@ void Volterra::prepare(const std::vector<Memory>& memories, int columns) {
               "a stay has other columns, or reads another system");
     }
   }
-  int variable = ordinary;
+  entry_of.assign(ordinary, kNone);
   for (const Memory& memory : memories) {
-    require(memory.variable == variable++, "the memories are out of order");
+    require(memory.variable == int(entry_of.size()), "the memories are out of order");
+    entry_of.push_back(memory.source);
     within(memory.stay, 0, int(stays.size()));
     Stay& stay = stays[memory.stay];
     within(memory.source, system->dynamic, system->variables());
@@ -36,6 +37,14 @@ void Volterra::prepare(const std::vector<Memory>& memories, int columns) {
     stay.memories.push_back({memory.variable, int(entry - stay.entries.begin()), memory.kernel});
   }
   for (const Stay& stay : stays) require(!stay.memories.empty(), "a stay has no memory");
+
+  std::vector<std::vector<int>> sources(system->variables());
+  for (const auto& [target, source, coefficient] : system->flows) {
+    sources[target].push_back(source < ordinary ? source : entry_of[source]);
+  }
+  for (const std::vector<int>& block : strong_components(sources)) {
+    if (block[0] < ordinary || std::ranges::count(entry_of, block[0])) blocks.push_back(block);
+  }
 }
 
 }  // namespace thiele

@@ -49,7 +49,12 @@ struct Volterra {
   std::shared_ptr<const System> system;
   std::vector<Stay> stays;
   int entry_column, regime_column;  // of the kernels: the time of entry, and a time in the regime
+
+  // Filled by `prepare`.
   int ordinary = 0;
+  std::vector<int> entry_of = {};  // for each memory among the dynamic variables
+  // The y and e that feed each other, and so are solved together, with sources before targets.
+  std::vector<std::vector<int>> blocks = {};
 
   void prepare(const std::vector<Memory>& memories, int columns);
 };

@@ -16,7 +16,8 @@ namespace thiele::THIELE_TARGET {
 class VolterraSolver final : public HistorySolver {
  public:
   VolterraSolver(const Volterra& volterra, const Settings& settings, Control& control)
-      : system_(*volterra.system),
+      : volterra_(volterra),
+        system_(*volterra.system),
         settings_(settings),
         control_(control),
         machine_(system_.tape, 2),
@@ -26,16 +27,10 @@ class VolterraSolver final : public HistorySolver {
         known_(system_.dynamic),
         weights_(system_.dynamic),
         largest_(system_.variables()),
-        place_(system_.variables(), kNone),
-        entry_of_(system_.dynamic, kNone) {
-    for (int k = 0; k < ordinary_; ++k) unknown_.push_back(k);
+        place_(system_.variables(), kNone) {
     stays_.reserve(volterra.stays.size());
-    for (const Stay& stay : volterra.stays) {
+    for (const Stay& stay : volterra.stays)
       stays_.emplace_back(volterra, stay, gauss_, rtol_, control);
-      unknown_.insert(unknown_.end(), stay.entries.begin(), stay.entries.end());
-      for (const Stay::Use& use : stay.memories) entry_of_[use.variable] = stay.entries[use.entry];
-    }
-    for (std::size_t k = 0; k < unknown_.size(); ++k) place_[unknown_[k]] = int(k) * kPanelNodes;
     if (system_.prelude) {
       prelude_.emplace(*system_.prelude, settings, control);
       if (prelude_->path) machine_.recording = &*prelude_->path;
@@ -45,6 +40,7 @@ class VolterraSolver final : public HistorySolver {
   bool solve(const Rows& row, std::vector<double>& segments) override {
     if (!begin(row)) return false;
     for (double stop = now_; now_ < end_;) {
+      if (has_faded()) return end_with_nothing(now_, segments);
       if (now_ == stop && !begin_piece(stop)) return false;
       evaluate(stop - now_);
       if (is_certain()) return end_at_once(segments);
@@ -109,11 +105,18 @@ class VolterraSolver final : public HistorySolver {
     return found;
   }
 
-  // Of the terms whose sources are from `first` on.
-  Values inflow(int variable, int first = 0) const {
+  double largest_term(int variable) const {
+    double most = 0;
+    for (const auto& [target, source, reg] : system_.inflows[variable]) {
+      most = std::max(std::abs(machine_.series(reg)[1][kPanelNodes - 1] * values_[source].back()),
+                      most);
+    }
+    return most;
+  }
+
+  Values inflow(int variable) const {
     Values sum{};
     for (const Term& term : system_.inflows[variable]) {
-      if (term.source < first) continue;
       const Values c = coefficient(term.coefficient);
       for (int i = 0; i < kPanelValues; ++i) sum[i] += c[i] * values_[term.source][i];
     }
@@ -163,82 +166,98 @@ class VolterraSolver final : public HistorySolver {
       for (int entry : stay.entries()) values_[entry][0] = inflow(entry)[0];
       stay.linearise(now_, h, nodes_, loss, known_, weights_);
     }
-    collocate(h);
+    for (const std::vector<int>& block : volterra_.blocks) collocate(block, h);
     for (int variable : system_.recorded) values_[variable] = inflow(variable);
     return error(h);
   }
 
   // With D the rule's derivative, D (y - y(start)) = h (inflow - loss y), and e = inflow.
-  void collocate(double h) {
-    const Rule& rule = panel_rule();
-    const std::size_t n = unknown_.size() * kPanelNodes;
+  void collocate(const std::vector<int>& block, double h) {
+    const std::size_t n = block.size() * kPanelNodes;
     matrix_.assign(n * n, 0.0);
     right_.assign(n, 0.0);
-    for (int variable : unknown_) {
-      const bool ordinary = variable < ordinary_;
-      const int first = place_[variable];
-      const Values loss = coefficient(ordinary ? system_.decay[variable] : kNone);
-      for (int i = 0; i < kPanelNodes; ++i) {
-        double* const row = &matrix_[(first + i) * n + first];
-        for (int j = 0; ordinary && j < kPanelNodes; ++j)
-          row[j] = rule.derivative[i * kPanelNodes + j];
-        row[i] += ordinary ? h * loss[i + 1] : 1;
-        if (ordinary) right_[first + i] = rule.start[i] * values_[variable][0];
-      }
-      for (const auto& [target, source, reg] : system_.inflows[variable]) {
-        const Values c = coefficient(reg);
-        for (int i = 0; i < kPanelNodes; ++i) {
-          double* const row = &matrix_[(first + i) * n];
-          const double factor = ordinary ? h * c[i + 1] : c[i + 1];
-          if (source < ordinary_) {
-            row[place_[source] + i] -= factor;
-            continue;
-          }
-          const int entry = entry_of_[source];
-          const Values& w = weights_[source][i];
-          right_[first + i] += factor * (known_[source][i + 1] + w[0] * values_[entry][0]);
-          for (int j = 0; j < kPanelNodes; ++j) row[place_[entry] + j] -= factor * w[j + 1];
-        }
+    for (std::size_t k = 0; k < block.size(); ++k) place_[block[k]] = int(k) * kPanelNodes;
+    for (int variable : block) add_equations(variable, h, n);
+    solve_dense(matrix_, right_, n, 1);
+    for (int k : block) std::copy_n(&right_[place_[k]], kPanelNodes, &values_[k][1]);
+    for (int k = ordinary_; k < system_.dynamic; ++k) {
+      const int entry = volterra_.entry_of[k];
+      for (int i = 0; i < kPanelNodes && place_[entry] != kNone; ++i) {
+        double sum = known_[k][i + 1];
+        for (int j = 0; j < kPanelValues; ++j) sum += weights_[k][i][j] * values_[entry][j];
+        values_[k][i + 1] = sum;
       }
     }
-    solve_dense(matrix_, right_, n, 1);
-    for (int k : unknown_) std::copy_n(&right_[place_[k]], kPanelNodes, &values_[k][1]);
-    for (int k = ordinary_; k < system_.dynamic; ++k) {
+    for (int k : block) place_[k] = kNone;
+  }
+
+  void add_equations(int variable, double h, std::size_t n) {
+    const Rule& rule = panel_rule();
+    const bool ordinary = variable < ordinary_;
+    const int first = place_[variable];
+    const Values loss = coefficient(ordinary ? system_.decay[variable] : kNone);
+    for (int i = 0; i < kPanelNodes; ++i) {
+      double* const row = &matrix_[(first + i) * n + first];
+      if (ordinary) std::copy_n(&rule.derivative[i * kPanelNodes], kPanelNodes, row);
+      row[i] += ordinary ? h * loss[i + 1] : 1;
+      if (ordinary) right_[first + i] = rule.start[i] * values_[variable][0];
+    }
+    for (const auto& [target, source, reg] : system_.inflows[variable]) {
+      const Values c = coefficient(reg);
+      const int unknown = source < ordinary_ ? source : volterra_.entry_of[source];
       for (int i = 0; i < kPanelNodes; ++i) {
-        double sum = known_[k][i + 1];
-        for (int j = 0; j < kPanelValues; ++j) sum += weights_[k][i][j] * values_[entry_of_[k]][j];
-        values_[k][i + 1] = sum;
+        double* const row = &matrix_[(first + i) * n];
+        const double factor = ordinary ? h * c[i + 1] : c[i + 1];
+        if (place_[unknown] == kNone) {
+          right_[first + i] += factor * values_[source][i + 1];
+        } else if (source < ordinary_) {
+          row[place_[source] + i] -= factor;
+        } else {
+          const Values& w = weights_[source][i];
+          right_[first + i] += factor * (known_[source][i + 1] + w[0] * values_[unknown][0]);
+          for (int j = 0; j < kPanelNodes; ++j) row[place_[unknown] + j] -= factor * w[j + 1];
+        }
       }
     }
   }
 
   double error(double h) const {
     double worst = 0, check = 0;
-    const auto judge = [&](int variable, const Values& values, double weight, double scale) {
-      const double size = std::min(machine_[system_.size[variable]][0], 1.0);
-      const double allowed = rtol_ * scale + size * (1e-14 * largest_[variable] + 1e-19) + 1e-300;
-      const double found = weight * remainder_of(to_legendre(values));
-      worst = std::max(found / allowed, worst);
-      check += found + values[0];
+    const auto allowed = [&](int variable, double scale) {
+      const double size = machine_[system_.size[variable]][0];
+      return rtol_ * scale + kNegligible * size + 1e-14 * std::min(size, 1.0) * largest_[variable] +
+             1e-300;
+    };
+    const auto judge = [&](const Values& values, double most) {
+      const double found = remainder_of(to_legendre(values));
+      worst = std::max(found / most, worst);
+      check += found;
+    };
+    // In an inflow, terms that cancel leave their rounding, and a kink is placed only to the same
+    // point.
+    const auto judge_inflow = [&](int variable, const Values& values, double most) {
+      const double shift = 2 * kSamePoint * std::abs(values.back() - values[0]) / h;
+      judge(values, most + shift + 1e-12 * largest_term(variable));
     };
     for (int k = 0; k < ordinary_; ++k) {
       // These errors last, so they must be small enough to add up.
-      const double scale =
-          0.1 * std::max(std::abs(values_[k].back()), 0.1 * largest_of(values_[k]));
-      judge(k, values_[k], 1, scale);
-      if (!system_.inflows[k].empty()) judge(k, inflow(k), 0.03 * h, scale);
+      const Values& y = values_[k];
+      const double most = allowed(k, 0.03 * std::max(std::abs(y.back()), 0.1 * largest_of(y)));
+      judge(y, most + 1e-13 * h * largest_term(k));
+      if (!system_.inflows[k].empty()) judge_inflow(k, inflow(k), most / (0.03 * h));
     }
     for (const StayState& stay : stays_) {
       for (int entry : stay.entries()) {
         const Values rate = stay.before_loss(values_[entry]);
-        judge(entry, rate, 1, 0.5 * largest_of(rate));
+        judge_inflow(entry, rate, allowed(entry, 0.5 * largest_of(rate)));
       }
     }
     for (int k : system_.recorded) {
       // One that starts from nothing is also read while it is still small.
       const Values& y = values_[k];
       const double most = largest_of(y), early = std::max(std::abs(y[0]), std::abs(y[1]));
-      judge(k, y, 1, 0.5 * std::clamp(std::max(10 * early, largest_[k]), 1e-3 * most, most));
+      const double scale = std::clamp(std::max(10 * early, largest_[k]), 1e-3 * most, most);
+      judge_inflow(k, y, allowed(k, 0.5 * scale));
     }
     return std::isfinite(check) ? worst : kNan;
   }
@@ -257,6 +276,27 @@ class VolterraSolver final : public HistorySolver {
     now_ = until;
   }
 
+  bool has_faded() const {
+    const auto negligible = [&](int variable, double value) {
+      return std::abs(value) <= 1e-19 * std::min(machine_[system_.size[variable]][0], 1.0);
+    };
+    for (const StayState& stay : stays_) {
+      for (std::size_t k = 0; k < stay.entries().size(); ++k) {
+        if (!negligible(stay.entries()[k], stay.remaining(k))) return false;
+      }
+    }
+    for (int k = 0; k < ordinary_; ++k) {
+      if (!negligible(k, values_[k][0])) return false;
+    }
+    return true;
+  }
+
+  bool end_with_nothing(double from, std::vector<double>& segments) const {
+    segments.insert(segments.end(), {from, std::max(end_ - from, 1.0)});
+    segments.resize(segments.size() + system_.recorded.size() * kPanelValues, 0.0);
+    return true;
+  }
+
   // Whether everything that is left leaves at once, and for good.
   bool is_certain() const {
     const auto loss = [&](int k) { return coefficient(system_.decay[k])[0]; };
@@ -266,8 +306,9 @@ class VolterraSolver final : public HistorySolver {
     return std::ranges::none_of(system_.flows, [&](const Term& flow) {
       const double rate =
           std::abs(coefficient(flow.coefficient)[0]) * std::abs(values_[flow.source][0]);
-      return place_[flow.target] != kNone &&
-             !(rate <= 1e-12 * loss(flow.source) * largest_[flow.target]);
+      const bool lasting =
+          flow.target < ordinary_ || std::ranges::count(volterra_.entry_of, flow.target);
+      return lasting && !(rate <= 1e-12 * loss(flow.source) * largest_[flow.target]);
     });
   }
 
@@ -285,11 +326,10 @@ class VolterraSolver final : public HistorySolver {
       }
       segments.insert(segments.end(), powers.begin(), powers.end());
     }
-    segments.insert(segments.end(), {now_ + kInstant, std::max(end_ - now_, 1.0)});
-    segments.resize(segments.size() + system_.recorded.size() * kPanelValues, 0.0);
-    return true;
+    return end_with_nothing(now_ + kInstant, segments);
   }
 
+  const Volterra& volterra_;
   const System& system_;
   Settings settings_;
   Control& control_;
@@ -304,8 +344,7 @@ class VolterraSolver final : public HistorySolver {
   std::vector<Values> known_;
   std::vector<StayState::Weights> weights_;
   std::vector<double> largest_, matrix_, right_;
-  std::vector<int> unknown_, place_;  // the variables that a panel solves for, and their rows
-  std::vector<int> entry_of_;         // by memory
+  std::vector<int> place_;  // the first row of each variable in the block that is being solved
   Pack nodes_ = 0.0;
   double now_ = 0, end_ = 0, proposal_ = 0;
   int attempts_ = 0;

@@ -20,7 +20,8 @@ class StayState {
         entries_(stay, gauss, rtol),
         table_(std::make_unique<KernelTable>(volterra, stay, rtol, control)),
         legendre_(stay.entries.size()),
-        last_(stay.entries.size()) {
+        last_(stay.entries.size()),
+        remaining_(stay.entries.size()) {
     if (stay.onsets) onset_breaks_ = std::make_unique<Breaks>(*stay.onsets, control);
     if (!stay.regimes) return;
     regime_breaks_ = std::make_unique<Breaks>(*stay.regimes, control);
@@ -37,6 +38,7 @@ class StayState {
     }
     entries_.clear();
     regime_ = strip_ = 0;
+    std::ranges::fill(remaining_, 0.0);
     return find(onset_breaks_.get(), row, start, end, onsets_) &&
            find(regime_breaks_.get(), row, start, end, regimes_) && tabulate();
   }
@@ -94,6 +96,9 @@ class StayState {
     }
   }
 
+  // At most so much is left of what has entered at one of the rates.
+  double remaining(std::size_t entry) const { return remaining_[entry]; }
+
   // A rate of entry on the panel, as the entries at its start that would leave as many.
   Values before_loss(Values rate) const {
     for (int i = 0; i < kPanelValues; ++i) rate[i] *= raised_[i];
@@ -107,6 +112,7 @@ class StayState {
     for (std::size_t e = 0; e < last_.size(); ++e) {
       const Values& rate = values[stay_.entries[e]];
       legendre_[e] = to_legendre(before_loss(rate));
+      remaining_[e] = (remaining_[e] + largest_of(legendre_[e]) * (to - from)) * kept_.back();
       const double before = std::exchange(last_[e], rate.back());
       if (!first)
         jump = std::max(std::abs(rate[0] - before) / (largest_of(rate) + std::abs(before) + 1e-300),
@@ -150,6 +156,7 @@ class StayState {
   Values kept_{}, raised_{};                 // exp(-∫ a) from the panel's start, and its inverse
   std::vector<Values> legendre_;
   std::vector<double> last_;  // each rate of entry at the end of the last panel
+  std::vector<double> remaining_;
 };
 
 }  // namespace thiele::THIELE_TARGET

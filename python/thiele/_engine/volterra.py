@@ -25,8 +25,11 @@ from thiele._engine.linear import (
     Variable,
 )
 from thiele._engine.separation import Inseparable, Separator
-from thiele.formulas.formula import ONE, ZERO, Formula, uses, walk
+from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, uses, walk
 from thiele.formulas.functions import duration, is_zero, product, reached, select, total
+
+Parts = list[tuple[Variable, Formula]]
+"""Variables of the history, each with its coefficient."""
 
 
 class _Stay:
@@ -112,37 +115,37 @@ class _Splitter:
             for now, entry, kernel in self._separator.separate(coefficient):
                 yield self._memory(state, entry, kernel), now
 
-    def _first(self, state: Variable, coefficient: Formula) -> list[tuple[Variable, Formula]]:
+    def _first(self, state: Variable, coefficient: Formula) -> Parts:
         return [(self._ordinary[state], coefficient)] if state in self._ordinary else []
 
-    def _everyone(self, state: Variable, coefficient: Formula) -> list[tuple[Variable, Formula]]:
+    def _everyone(self, state: Variable, coefficient: Formula) -> Parts:
         return [*self._first(state, coefficient), *self._later(state, coefficient)]
 
-    def _expected(self, parts: list[tuple[Variable, Formula]], at_points: bool) -> Formula:
+    def _output(self, parts: Parts, size: Formula, at_points: bool) -> Formula:
+        system, variable = self._system, self._system.sum(size)
+        system.flows += [Term(variable, *part) for part in parts]
+        system.recorded.append(variable)
+        system.observed += [variable] if at_points else []
+        return variable.recorded
+
+    def _expected(self, parts: Parts, to: Variable, at_points: bool) -> Formula:
         """The sum of the variables times their coefficients, as the sweep reads it."""
-        system = self._system
-
-        def output(terms: list[tuple[Variable, Formula]]) -> Formula:
-            variable = system.sum(terms[0][0].size)
-            system.flows += [Term(variable, *term) for term in terms]
-            system.recorded.append(variable)
-            system.observed += [variable] if at_points else []
-            return variable.recorded
-
         if self._whole.prelude is not None:
-            # Only one of the two can read the prelude.
-            return output(parts) if parts else ZERO
-        for variable, _ in parts:
+            # The history has read the prelude, so the coefficients stay with it.
+            return self._output(parts, to.size, at_points) if parts else ZERO
+        terms = []
+        for variable, coefficient in parts:
             if (variable, at_points) not in self._outputs:
-                self._outputs[variable, at_points] = output([(variable, ONE)])
-        # Where nobody is, an amount may be undefined.
-        found = ((self._outputs[variable, at_points], c) for variable, c in parts)
-        return total(
-            select(x * x, product(c, x), 0.0)
-            if uses(c, "age", "time", "year", "duration")
-            else product(c, x)
-            for x, c in found
-        )
+                # A kernel may hold an amount, in any unit.
+                size = 1e-6 * variable.size
+                self._outputs[variable, at_points] = self._output(
+                    [(variable, ONE)], size, at_points
+                )
+            share = self._outputs[variable, at_points]
+            # Where nobody is, an amount may be undefined.
+            term = product(coefficient, share)
+            terms.append(select(share * share, term, 0.0) if uses(coefficient, *CLOCKS) else term)
+        return total(terms)
 
     def _window(self, lags: tuple[Formula, ...]) -> Formula:
         if lags not in self._windows:
@@ -165,7 +168,7 @@ class _Splitter:
                 (first, self._first(source, amount)),
                 (later, list(self._later(source, within))),
             ):
-                found += [Term(to, unit, self._expected(parts, True))] if parts else []
+                found += [Term(to, unit, self._expected(parts, to, True))] if parts else []
         if first or not terms:
             yield grid, first
         if later and later is not first:
@@ -191,12 +194,12 @@ class _Splitter:
         linear.variables = [v for v in whole.variables if v not in self._states]
         linear.subjects = []
         unit = linear.variable(ONE, size=self._states[0].size)
-        paid: dict[Variable, list[tuple[Variable, Formula]]] = {}
+        paid: dict[Variable, Parts] = {}
         for to, source, coefficient in whole.flows:
             if to not in self._states:
                 paid.setdefault(to, []).extend(self._everyone(source, coefficient))
         for to, parts in paid.items():
-            linear.flow(to, unit, self._expected(parts, False))
+            linear.flow(to, unit, self._expected(parts, to, False))
         for grid, phase, terms in whole.jumps:
             linear.jumps += [Jump(g, phase, t) for g, t in self._dated(grid, terms, unit)]
         for grid, phase, terms in whole.samples:
@@ -223,7 +226,9 @@ class _Splitter:
         if variable not in self._states:
             return variable
         gauge, share = linear.variable(variable.initial), self._everyone(variable, ONE)
-        linear.edges.append(Term(gauge, unit, select(SIDE, self._expected(share, True), 0.0)))
+        linear.edges.append(
+            Term(gauge, unit, select(SIDE, self._expected(share, gauge, True), 0.0))
+        )
         linear.edges.append(Term(gauge, gauge, select(SIDE, 0.0, -1.0)))
         return gauge
 

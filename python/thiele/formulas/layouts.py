@@ -235,7 +235,8 @@ class ByClaimDuration:
 
     def cell(self, beyond: str | None) -> Cell:
         q = np.pad(_extended(self.q, beyond), ((0, 0), (1, 0)))
-        onset = age - duration + SAME_DATE
+        # A whole SAME_DATE would leave it open whether a birthday and a payment share their date.
+        onset = age - duration + SAME_DATE / 2
         period = rank(duration, self.edges)
         widths = np.diff(self.edges)
         length = lookup(period, [max(self.edges[0], SAME_DATE), *widths, widths[-1]])
