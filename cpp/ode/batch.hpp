@@ -52,9 +52,9 @@ class Batch final : public Observer {
   std::size_t row(int lane) const { return first_ + order_[pack_ * kLanes + lane]; }
 
   void aim_tally(int used) {
-    if (job_.weights) sweep_.tally->weights = weights_;
+    if (job_.weights) sweep_.tally->weights = weights_, sweep_.tally->ledger.shared = true;
     for (int lane = 0; lane < used; ++lane) {
-      sweep_.tally->totals[lane] =
+      sweep_.tally->ledger.totals[lane] =
           job_.weights ? totals_ : job_.observations + row(lane) * job_.width();
     }
   }
@@ -163,7 +163,9 @@ inline Outcome sweep_rows(SweepJob& job, Control& control) {
   // are the same for any number of threads.
   const std::size_t rows = job.rows.count;
   const std::size_t width = job.weights ? job.width() : 0;
-  std::size_t size = std::clamp<std::size_t>(rows / 512 * 32, 32, 2048);
+  // Large tasks put rows that are more alike in a pack, and small ones stay in the cache.
+  const bool costly = job.periods || job.system->prelude;
+  std::size_t size = std::clamp<std::size_t>(rows / 512 * 32, 32, costly ? 16384 : 2048);
   size = std::max(size, rows * width / (std::size_t(1) << 22));
   const std::size_t count = (rows + size - 1) / size;
   std::vector<double> totals(count * width, 0.0);

@@ -318,7 +318,7 @@ class Collocation {
         const Tail tail = stages_.summarise(inputs, factors, scratch()).tail;
         const Pack first = max(abs(scratch()[0]), abs(scratch()[1]));
         const Pack scale = so_far + max(first, abs(scratch()[s_]) * early * early);
-        judge(only(which, tail.size(share_, doubt_) * 0.3), scale, negligible);
+        judge(only(which, tail.size(share_, doubt_) * 0.15), scale, negligible);
       }
     };
     const Pack inverse = rough_inverse(h_);

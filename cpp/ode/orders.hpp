@@ -37,7 +37,8 @@ class Orders {
     for (int s = choice ? std::min(6, system.nodes) : system.nodes; s <= system.nodes; s += 3) {
       const double credit = system.entire && s >= 9 ? credit_for(lanes, keep) : 1;
       // The Legendre coefficient of degree s of exp(c z) is about c^s / (2s - 1)!!.
-      double coefficient = 1.1 * tolerance * credit;
+      // A tally asks more of the start of a step.
+      double coefficient = 1.1 * tolerance * (lanes.settings.period > 0 ? 0.003 : credit);
       for (int k = 1; k < 2 * s; k += 2) coefficient *= k;
       const double capacity = 2 * std::pow(coefficient, 1.0 / s);
       const double mild = std::min(0.4 * s, (system.rough ? 0.7 : 0.9) * capacity);

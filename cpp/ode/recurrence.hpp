@@ -20,10 +20,10 @@ class Recurrence {
         system_(lanes.system),
         plan_(system_.recurrence),
         periods_(plan_.spacing),
-        size_(plan_.flowing.size()),
+        size_(plan_.values),
         powers_(size_ * kMostTerms),
         parts_(4 * size_),
-        period_(plan_.whole.size()),
+        period_(2 * plan_.whole.size()),
         changes_(system_.variables()),
         paying_(system_.repeats.size()) {
     int terms = 0;
@@ -49,7 +49,9 @@ class Recurrence {
     const Mask dated = active & (periods_.count > 0.0), ragged = periods_.tail > 0.0;
     const Pack tail = select(ragged, periods_.tail, only(dated, spacing()));
     const Mask valid = exponentiate(active, tail, to - from);
-    apply(plan_.flowing, part(kLead), active & valid);
+    if (const Mask leading = active & valid & (periods_.lead > 0.0); any(leading)) {
+      apply(plan_.flowing, part(kLead), leading);
+    }
     if (any(dated)) {
       jump(dated);
       repeat(only(dated, periods_.count - 1.0));
@@ -83,6 +85,7 @@ class Recurrence {
       check = check + loss;
     }
     for (std::size_t k = 0; k < system_.flows.size(); ++k) {
+      if (plan_.flows[k] == kNone) continue;
       const Pack& coefficient = machine[system_.flows[k].coefficient];
       a[plan_.flows[k]] = a[plan_.flows[k]] + coefficient;
       check = check + coefficient;
@@ -155,10 +158,10 @@ class Recurrence {
   // y += M y, for a matrix with the given pattern.
   THIELE_INLINE void apply(const Pattern& pattern, const Pack* matrix, const Mask& which) const {
     Pack* const y = lanes_.y + 0;
-    const int* column = pattern.columns.data();
+    const int *column = pattern.columns.data(), *value = pattern.values.data();
     for (const auto& [row, count] : pattern.rows) {
-      Pack sum = *matrix++ * y[*column++];
-      for (int k = 1; k < count; ++k) sum = fma(*matrix++, y[*column++], sum);
+      Pack sum = matrix[*value++] * y[*column++];
+      for (int k = 1; k < count; ++k) sum = fma(matrix[*value++], y[*column++], sum);
       changes_[row] = sum;
     }
     for (const auto& [row, count] : pattern.rows) y[row] = y[row] + only(which, changes_[row]);
@@ -186,9 +189,8 @@ class Recurrence {
   }
 
   // So many whole periods, each with the jump at its end.
-  void repeat(const Pack times) const {
-    const int most = int(largest_lane(times));
-    if (!most) return;
+  void repeat(Pack times) const {
+    if (!any(times > 0.0)) return;
     // The matrix is that jump, times the flow, less the identity.
     const Pack *const f = part(kWhole), *const amounts = amounts_ + 0;
     for (int entry = 0; entry < plan_.whole.size(); ++entry) period_[entry] = 0.0;
@@ -196,7 +198,14 @@ class Recurrence {
     for (const auto& [to, from, amount, unit] : plan_.jumps) {
       period_[to] = fma(amounts[amount], unit ? period_[from] + 1.0 : period_[from], period_[to]);
     }
-    for (int k = 0; k < most; ++k) apply(plan_.whole, period_ + 0, times > double(k));
+    // By the binary digits of the count.
+    for (Pack *matrix = period_ + 0, *spare = period_ + plan_.whole.size();;) {
+      const Pack half = floor(times * 0.5);
+      apply(plan_.whole, matrix, times > half + half);
+      if (!any((times = half) > 0.0)) return;
+      multiply(plan_.doubling, matrix, matrix, spare, 1.0);
+      for (int k = 0; k < plan_.whole.size(); ++k) matrix[k] = fma(matrix[k], 2.0, spare[k]);
+    }
   }
 
   Lanes& lanes_;

@@ -1,7 +1,10 @@
 #include "ode/recurrence_plan.hpp"
 
+#include <algorithm>
 #include <map>
 #include <set>
+#include <span>
+#include <utility>
 
 #include "ode/system.hpp"
 
@@ -17,10 +20,23 @@ EntryNumbers number_entries(const ColumnSets& sets, Pattern& pattern) {
     if (!sets[row].empty()) pattern.rows.push_back({int(row), int(sets[row].size())});
     for (int column : sets[row]) {
       numbers[row][column] = pattern.size();
+      pattern.values.push_back(pattern.size());
       pattern.columns.push_back(column);
     }
   }
   return numbers;
+}
+
+// Adds the entries of the matrix's powers, and returns the last power that has a new one.
+int add_powers(ColumnSets& sets) {
+  const ColumnSets direct = sets;
+  for (int power = 1;; ++power) {
+    const ColumnSets before = sets;
+    for (std::size_t row = 0; row < sets.size(); ++row) {
+      for (int middle : direct[row]) sets[row].insert(before[middle].begin(), before[middle].end());
+    }
+    if (sets == before) return power;
+  }
 }
 
 Products products_of(const ColumnSets& left, const EntryNumbers& entries) {
@@ -38,6 +54,40 @@ Products products_of(const ColumnSets& left, const EntryNumbers& entries) {
   return products;
 }
 
+// Numbers the entries so that those with one number are equal in every power. They start from the
+// registers that make them, and are told apart until their products agree too.
+std::vector<int> equal_entries(std::vector<std::vector<int>> marks, const Products& products) {
+  std::vector<int> numbers;
+  for (std::size_t before = 0;;) {
+    std::map<std::vector<int>, int> known;
+    numbers.clear();
+    for (const auto& mark : marks)
+      numbers.push_back(known.try_emplace(mark, int(known.size())).first->second);
+    if (std::exchange(before, known.size()) == known.size()) return numbers;
+    const Products::Pair* pair = products.pairs.data();
+    for (std::size_t entry = 0; entry < marks.size(); ++entry) {
+      marks[entry] = {numbers[entry]};
+      for (int k = 0; k < products.counts[entry]; ++k, ++pair) {
+        marks[entry].insert(marks[entry].end(), {numbers[pair->left], numbers[pair->right]});
+      }
+    }
+  }
+}
+
+// The products for the first entry with each number, from those numbers.
+Products renumbered(const Products& products, const std::vector<int>& numbers) {
+  Products kept;
+  const Products::Pair* pair = products.pairs.data();
+  for (std::size_t entry = 0; entry < numbers.size(); pair += products.counts[entry++]) {
+    if (numbers[entry] < int(kept.counts.size())) continue;
+    kept.counts.push_back(products.counts[entry]);
+    for (const auto& [left, right] : std::span(pair, products.counts[entry])) {
+      kept.pairs.push_back({numbers[left], numbers[right]});
+    }
+  }
+  return kept;
+}
+
 }  // namespace
 
 RecurrencePlan::RecurrencePlan(const System& system) {
@@ -49,20 +99,23 @@ RecurrencePlan::RecurrencePlan(const System& system) {
   for (int k = 0; k < system.dynamic; ++k) direct[k].insert(k);
   for (const Term& flow : system.flows) direct[flow.target].insert(flow.source);
   ColumnSets reach = direct;
-  while (true) {
-    ColumnSets further = reach;
-    for (const Term& flow : system.flows) {
-      further[flow.target].insert(reach[flow.source].begin(), reach[flow.source].end());
-    }
-    if (further == reach) break;
-    reach = std::move(further);
-    ++depth;
-  }
+  depth = add_powers(reach);
   const EntryNumbers entries = number_entries(reach, flowing);
-  for (int k = 0; k < system.dynamic; ++k) diagonal.push_back(entries[k].at(k));
-  for (const Term& flow : system.flows) flows.push_back(entries[flow.target].at(flow.source));
-  powering = products_of(direct, entries);
+  std::vector<std::vector<int>> marks(flowing.size());
+  for (int k = 0; k < system.dynamic; ++k) marks[entries[k].at(k)] = {kNone, system.decay[k]};
+  for (const Term& flow : system.flows)
+    marks[entries[flow.target].at(flow.source)].push_back(flow.coefficient);
   squaring = products_of(reach, entries);
+  flowing.values = equal_entries(marks, squaring);
+  squaring = renumbered(squaring, flowing.values);
+  powering = renumbered(products_of(direct, entries), flowing.values);
+  values = int(powering.counts.size());
+  for (int k = 0; k < system.dynamic; ++k) diagonal.push_back(flowing.values[entries[k].at(k)]);
+  for (const Term& flow : system.flows) {
+    const int entry = entries[flow.target].at(flow.source), value = flowing.values[entry];
+    const bool first = std::ranges::find(flowing.values, value) == flowing.values.begin() + entry;
+    flows.push_back(first ? value : kNone);
+  }
 
   // A drained variable begins and ends the period empty, and its row goes to its sum.
   std::vector<int> home(n);
@@ -92,9 +145,11 @@ RecurrencePlan::RecurrencePlan(const System& system) {
       ++amount;
     }
   }
+  add_powers(sets);
   const EntryNumbers places = number_entries(sets, whole);
+  doubling = products_of(sets, places);
   for_copies([&](int row, int column) {
-    copies.push_back({places[home[row]].at(column), entries[row].at(column)});
+    copies.push_back({places[home[row]].at(column), flowing.values[entries[row].at(column)]});
   });
   for (const auto& [term, column, which] : operations) {
     jumps.push_back({places[term.target].at(column), places[term.source].at(column), which,

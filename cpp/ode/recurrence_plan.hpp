@@ -12,8 +12,8 @@ struct Pattern {
   struct Row {
     int row, count;
   };
-  std::vector<Row> rows;  // those that have entries
-  std::vector<int> columns;
+  std::vector<Row> rows;             // those that have entries
+  std::vector<int> columns, values;  // of each entry: its column, and where its value is kept
 
   int size() const { return int(columns.size()); }
 };
@@ -35,9 +35,12 @@ struct RecurrencePlan {
   bool cyclic = false;
   int depth = 1;  // the power of A in which the last entry first appears
 
-  Pattern flowing;                   // of e^A - I
-  std::vector<int> diagonal, flows;  // the entry of each dynamic variable, and of each flow
-  Products powering, squaring;       // A times such a matrix, and two such matrices
+  Pattern flowing;  // of e^A - I
+  std::vector<int> diagonal,
+      flows;  // the value of each dynamic variable, and of each flow or kNone
+  // Entries that are always equal, as in copies of one block, share one of so many values.
+  int values = 0;
+  Products powering, squaring;  // A times such a matrix, and two such matrices
 
   // One period's flow followed by the jump, less the identity. It begins as `copies` of the flow.
   Pattern whole;
@@ -51,6 +54,7 @@ struct RecurrencePlan {
     bool unit;
   };
   std::vector<RowOperation> jumps;
+  Products doubling;  // two such matrices
 };
 
 }  // namespace thiele

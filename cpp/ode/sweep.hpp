@@ -86,9 +86,14 @@ class Sweep {
     points_ = observer ? points : std::span<const double>{};
     ticks_.want(!collocation_ && !observer && !lanes.machine.recording);
     find_first_points();
-    while (true) {
+    for (Mask waiting; any(lanes.live | waiting);) {
+      // The last edge costs as much for one lane as for all, so they cross it together.
+      const Mask arrived = lanes.fresh & lanes.live & lanes.last & inside_;
+      waiting = waiting | arrived;
+      lanes.live = lanes.live - arrived;
+      if (!any(lanes.live)) lanes.fresh = lanes.live = std::exchange(waiting, {});
       if (any(lanes.fresh & lanes.live)) begin_pieces();
-      if (!any(lanes.live)) break;
+      if (!any(lanes.live)) continue;
       if (++steps_ % 64 == 0 || system_.dynamic > 32) lanes.control.check();
       step();
     }

@@ -56,6 +56,7 @@ class _Lowered:
         self.jump_roots: list[int] = []
         self.fields = self._fields(order)
         self.roots += tape.stops(self.graph, [self.graph.lower(f) for f in linear.breaks])
+        self.roots += tape.units(self.graph) if linear.edges else []
         self.used = tape.reachable(self.graph, self.roots + self.jump_roots)
         often = tape.stops_often(self.graph, self.used) or any(
             jump.grid.spacing <= 1 for jump in linear.jumps

@@ -22,6 +22,7 @@ _SECTIONS: dict[int, int] = {
     Level.EDGE: 5,
 }
 _FOR_JUMPS = 4
+_REUSED = (Level.EDGE, Level.STEP)
 _LEAVES = ("const", "column", "start", "clock", "finish")
 
 
@@ -109,6 +110,17 @@ def pace(graph: Graph, roots: Sequence[int]) -> tuple[int, bool]:
     return bound, entire and degree <= 2
 
 
+def units(graph: Graph) -> list[int]:
+    """The constants that a system with edges must have."""
+    return [graph.constant(x) for x in (0.0, 1.0, -1.0)]
+
+
+def _as_fma(graph: Graph, op: str, a: int, b: int) -> tuple[int, ...]:
+    """An edge has too many operations for a processor to foresee, unless most of them are alike."""
+    zero, one, minus = units(graph)
+    return (a, b, zero) if op == "mul" else (b, one if op == "add" else minus, a)
+
+
 def lay_out(
     graph: Graph,
     used: Sequence[int],
@@ -131,13 +143,29 @@ def lay_out(
             registers[number] = column_registers[item]
         elif op == "finish":
             registers[number] = 0
-        elif op not in _LEAVES and levels[number] != Level.STEP:
+        elif op not in _LEAVES and levels[number] not in _REUSED:
             registers[number], scalars = scalars, scalars + 1
     for number in (*roots, graph.clock):
         last_use.pop(number, None)
 
-    # A step's registers are large, so each is used again once its value is dead.
-    registers[graph.clock], series, free = scalars, 1, []
+    # The registers of a step are large and those of an edge many, so each is used again once its
+    # value is dead.
+    counts = {}
+    for level in _REUSED:
+        if level == Level.STEP:
+            scalars += counts[Level.EDGE]
+            registers[graph.clock] = scalars
+        counts[level], free = int(level == Level.STEP), []
+        for number in used:
+            if levels[number] == level and number != graph.clock:
+                args = nodes[number].args
+                dead = {a for a in args if levels[a] == level and last_use.get(a) == number}
+                free += [registers[arg] for arg in sorted(dead)]
+                if not free:
+                    free.append(scalars + counts[level])
+                    counts[level] += 1
+                registers[number] = free.pop()
+
     sections: list[list[tuple[int, ...]]] = [[] for _ in range(6)]
     arrays: dict[int, int] = {}
     first = [number for number in reachable(graph, [effort]) if nodes[number].op not in _LEAVES]
@@ -145,15 +173,10 @@ def lay_out(
         op, args, item = nodes[number]
         if op in _LEAVES:
             continue
-        if levels[number] == Level.STEP:
-            dead = {a for a in args if levels[a] == Level.STEP and last_use.get(a) == number}
-            free += [registers[arg] for arg in sorted(dead)]
-            if not free:
-                free.append(scalars + series)
-                series += 1
-            registers[number] = free.pop()
         if op in ("lookup", "rank", "rank_line", "rank_clock"):
             item = arrays.setdefault(item, len(arrays))
+        if levels[number] == Level.EDGE and op in ("add", "sub", "mul"):
+            op, args = "fma", _as_fma(graph, op, *args)
         operands = [registers[arg] for arg in args] + [0] * (3 - len(args))
         instruction = (_CODES[op], registers[number], *operands, item if type(item) is int else 0)
         deferred = levels[number] == Level.PIECE and number in for_jumps
@@ -163,7 +186,7 @@ def lay_out(
         "arrays": [graph.arrays[k] for k in arrays],
         "columns": len(columns),
         "scalars": scalars,
-        "series": series,
+        "series": counts[Level.STEP],
         "sections": sections,
         "for_effort": len(first),
     }
