@@ -109,7 +109,7 @@ def test_a_failure_harms_no_file(thiele):
 
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_an_interruption_leaves_nothing_half_written(thiele, stop, code):
-    pl.DataFrame(policies(5000)).write_csv(FILES[1])
+    pl.DataFrame(policies(200_000)).write_csv(FILES[1])
     slow = Path(FILES[0]).read_text().replace('amount = "income"', "waiting = 0.1")
     Path(FILES[0]).write_text(slow)
     Path("out.csv").write_text("earlier")

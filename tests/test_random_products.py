@@ -16,26 +16,6 @@ AGEING |= {f"duration_life{seed}": partial(random_products.for_life, seed, True)
 EVERY = MARKOV | AGEING
 FLOOR = 1e-13
 
-# Cover for life under very steep mortality, which the engine refuses or does not finish.
-REFUSED = {
-    "test_values[life1]",
-    "test_deviations[life1]",
-    *(f"test_values_at_other_tolerances[life{seed}-1e-11]" for seed in range(3)),
-}
-ENDLESS = {
-    "test_cash_flows[duration_life4]",
-    "test_cash_flows[duration_life5]",
-    "test_deviations[duration_life4]",
-}
-
-
-@pytest.fixture(autouse=True)
-def _known_faults(request):
-    if request.node.name in ENDLESS:
-        pytest.xfail("does not finish")
-    if request.node.name in REFUSED:
-        request.applymarker(pytest.mark.xfail(raises=th.AccuracyError, reason="is refused"))
-
 
 class Case:
     """A product with what the reference finds for it. Arrays have the policy first."""

@@ -181,7 +181,7 @@ def test_the_page_stands_alone(example):
 
 
 def test_markup_in_names_stays_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(policy_section, "_losses", lambda *_: "")  # Slow, and shows no names.
+    monkeypatch.setattr(policy_section, "_losses", lambda *_: str)  # Slow, and shows no names.
     state, payment = "<b>$病$</b>", "_<script>&amp;"
     product = (PRODUCT + SCENARIOS.replace("{ sick", '{ "sick"')).replace("sick", state)
     product = product.replace("income", f'"{payment}"').replace("worse", '"</td><i>"')

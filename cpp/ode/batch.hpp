@@ -166,6 +166,8 @@ inline Outcome sweep_rows(SweepJob& job, Control& control) {
   // Large tasks put rows that are more alike in a pack, and small ones stay in the cache.
   const bool costly = job.periods || job.system->prelude;
   std::size_t size = std::clamp<std::size_t>(rows / 512 * 32, 32, costly ? 16384 : 2048);
+  // Each row with a history is solved alone, and takes long.
+  if (job.system->history) size = std::clamp<std::size_t>(std::bit_floor(rows / 16), 1, 64);
   size = std::max(size, rows * width / (std::size_t(1) << 22));
   const std::size_t count = (rows + size - 1) / size;
   std::vector<double> totals(count * width, 0.0);

@@ -80,6 +80,9 @@ class Sweep {
     if (history_) history_->solve();
   }
 
+  // Ends each lane after the collocation step that takes the variable above its limit.
+  void end_above(int variable, const Pack& limit) { limited_ = variable, limit_ = limit; }
+
   // `points` must increase. Those before a lane's start are skipped.
   void run(Observer* observer = nullptr, std::span<const double> points = {}) {
     observer_ = observer;
@@ -272,6 +275,7 @@ class Sweep {
       if (tally && any(good)) tally->step(good, *collocation_);
       collocation_->accept(good);
       if (system_.fade != kNone) finish(good & lanes.faded(collocation_->stages().s()));
+      if (limited_ != kNone) finish(good & (lanes.y[limited_] > limit_));
       left = left - trying;
     }
   }
@@ -301,6 +305,8 @@ class Sweep {
   Mask seamless_;  // the piece ends only because a step of the prelude does
   Mask started_;
   unsigned steps_ = 0;
+  int limited_ = kNone;
+  Pack limit_ = 0.0;
 };
 
 }  // namespace thiele::THIELE_TARGET

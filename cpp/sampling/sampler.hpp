@@ -1,7 +1,7 @@
 // Exact paths of a jump process with rewards, by inverting cumulative hazards. There is no grid.
 //
 // States that do not age share one recorded sweep for each row. A stay in a state that ages needs
-// a sweep of its own, so such stays wait in a queue until they fill a pack.
+// a sweep of its own, up to its exit, so such stays wait in a queue until they fill some packs.
 #pragma once
 
 #include <new>
@@ -48,6 +48,7 @@ class Sampler {
     Random random;
     double time, reward = 0;
     int moves = 0;
+    double hazard = 0;  // that its next stay will run up, while it waits for a sweep
   };
 
   void run_rows(int used) {
@@ -69,7 +70,7 @@ class Sampler {
         for (std::size_t k = 0; k < tile_->paths && !failure_; ++k) {
           const std::size_t path = tile_->first_path + k;
           follow({lane, job_.opening, copy, path, of_copy.split(path), start});
-          if (waiting_ >= 4 * kLanes) empty_queues(kLanes);
+          if (waiting_ >= 64 * kLanes) empty_queues(kLanes);
         }
       }
     }
@@ -86,6 +87,7 @@ class Sampler {
     while (true) {
       if (++turns_ % 4096 == 0) control_.check();
       if (const int system = job_.states[life.state].system) {
+        life.hazard = Random(life.random).exponential();
         queues_[system].push_back(life);
         ++waiting_;
         return;
@@ -99,27 +101,35 @@ class Sampler {
       again = false;
       for (std::size_t system = 1; system < queues_.size() && !failure_; ++system) {
         if (queues_[system].size() < least) continue;
-        serve(int(system));
+        // Stays of like length share a pack.
+        std::vector<Life> lives = std::exchange(queues_[system], {});
+        std::ranges::stable_sort(lives, {}, &Life::hazard);
+        for (std::size_t k = 0; k < lives.size() && !failure_; k += kLanes) {
+          serve(int(system),
+                std::span(lives).subspan(k, std::min<std::size_t>(lives.size() - k, kLanes)));
+        }
         again = true;
       }
     }
   }
 
-  void serve(int system) {
-    std::vector<Life>& queue = queues_[system];
-    const int used = int(std::min<std::size_t>(queue.size(), kLanes));
-    std::vector<Life> lives(queue.end() - used, queue.end());
-    queue.erase(queue.end() - used, queue.end());
+  void serve(int system, std::span<Life> lives) {
+    const int used = int(lives.size());
     waiting_ -= used;
     Sweep& sweep = *sweeps_[system];
+    Pack hazards;
     for (int lane = 0; lane < kLanes; ++lane) {
       const Life& life = lives[std::min(lane, used - 1)];
       fill(sweep, lane, life.lane);
+      hazards[lane] = life.hazard + 1e-3;
       if (life.moves == 0) continue;
       sweep.column(job_.stay.start)[lane] = sweep.column(job_.stay.entry)[lane] = life.time;
       sweep.column(job_.stay.opening)[lane] = 0;
     }
     sweep.begin(used);
+    if (const Sojourn& state = job_.states[lives[0].state]; !state.exits.empty()) {
+      sweep.end_above(sweep.lanes.system.recorded[state.hazard], hazards);
+    }
     sweep.run();
     if ((failure_ = sweep.failure())) {
       const int lane = std::countr_zero(bits(sweep.lanes.failed));

@@ -95,7 +95,7 @@ class Program:
 
     def _arguments(self, book: Book, effort: Effort, every_failure: bool) -> _Arguments:
         limit = book.size + 1 if every_failure else failure_limit(book)
-        threads = effort.workers(book.size // 32)
+        threads = effort.workers(book.size if self.linear.history else book.size // 32)
         return self.system, columns_for(self.keys, book), book.size, effort.rtol, threads, limit
 
     def _check(self, failures: list[Any], book: Book, rtol: float) -> None:

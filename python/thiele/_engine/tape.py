@@ -150,7 +150,7 @@ def lay_out(
 
     # The registers of a step are large and those of an edge many, so each is used again once its
     # value is dead.
-    counts = {}
+    counts: dict[int, int] = {}
     for level in _REUSED:
         if level == Level.STEP:
             scalars += counts[Level.EDGE]

@@ -54,11 +54,11 @@ class _Stay:
         for kernel in [*self.kernels, *([ONE] if regimes else [])]:
             kernels.flow(kernels.sum(), survival, separator.by_duration(kernel))
         kernels.subjects = [Subject("", separator.by_duration(rate), True) for rate in self.rates]
-        breaks = (
-            Linear(end=frame.end, breaks=found) if found else None for found in (onsets, regimes)
+        on_entry, in_time = (
+            Linear(end=frame.end, breaks=x) if x else None for x in (onsets, regimes)
         )
         smooth = any(separator.shape(f).varies - {"duration"} for f in [*formulas, *self.rates])
-        return Stay(kernels, *breaks, smooth)
+        return Stay(kernels, on_entry, in_time, smooth)
 
 
 class _Splitter:
@@ -68,14 +68,15 @@ class _Splitter:
         drained = {drain.source for drain in whole.drains}
         self._states = [v for v in whole.variables if v.dynamic and v not in drained]
         self._moves = [flow for flow in whole.flows if flow.target in self._states]
-        dated = [term for group in (*whole.jumps, *whole.samples) for term in group.terms]
-        if any(term.target in self._states for term in dated):
+        dated = [
+            (grid, term) for grid, _, terms in (*whole.jumps, *whole.samples) for term in terms
+        ]
+        if any(term.target in self._states for _, term in dated):
             raise Inseparable
 
         remembers = {t.source.cell for t in whole.terms() if uses(t.coefficient, "duration")}
         remembers |= {v.cell for v in self._states if uses(v.decay, "duration")}
-        for group in (*whole.jumps, *whole.samples):
-            remembers |= {term.source.cell for term in group.terms if group.grid.lags}
+        remembers |= {term.source.cell for grid, term in dated if grid.lags}
         remembers &= {t.target.cell for t in self._moves if t.target.cell != t.source.cell}
         self._stays: dict[object, _Stay] = {}
         self._ordinary: dict[Variable, Variable] = {}

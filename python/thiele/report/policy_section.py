@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from thiele import plot, risk
@@ -47,33 +50,44 @@ def _facts(survey: Survey, policy: dict[str, Any], valuation: Valuation) -> list
     ]
 
 
-def _losses(survey: Survey, policy: dict[str, Any]) -> Html:
-    contract, basis, effort = survey.plan.contract, survey.plan.basis, survey.effort
-    title, law = "The distribution of the loss", None
+def _simulated(survey: Survey, policy: dict[str, Any]) -> risk.Simulation:
+    plan, effort, one = survey.plan, survey.effort, {**policy, "count": 1.0}
+    return risk.simulate(
+        plan.contract, plan.basis, one, _PATHS, _SEED, rtol=effort.rtol, threads=effort.threads
+    )
+
+
+def _losses(survey: Survey, policy: dict[str, Any], worker: Executor) -> Callable[[], Html]:
+    """Gives the picture. A simulation for it runs on the worker until then."""
+    title = "The distribution of the loss"
     caption = (
         "The loss is the present value of benefits and expenses less premiums. A vertical drop is "
         "an amount with a chance of its own."
     )
     try:
-        law = risk.loss_distribution(contract, basis, policy, rtol=effort.rtol)
+        plan = survey.plan
+        law = risk.loss_distribution(plan.contract, plan.basis, policy, rtol=survey.effort.rtol)
     except ThieleError:
         caption += (
             " The curve cannot be computed directly for this product, so it is estimated from "
             f"{_PATHS:,} simulated lives, with seed {_SEED}."
         )
-
-    def simulated() -> risk.Simulation:
-        one = {**policy, "count": 1.0}
-        return risk.simulate(
-            contract, basis, one, _PATHS, _SEED, rtol=effort.rtol, threads=effort.threads
+        lives = worker.submit(_simulated, survey, policy)
+        return partial(
+            picture, lambda ax: plot.loss_distribution(lives.result(), ax=ax), title, caption
         )
-
-    return picture(lambda ax: plot.loss_distribution(law or simulated(), ax=ax), title, caption)
+    return partial(picture, lambda ax: plot.loss_distribution(law, ax=ax), title, caption)
 
 
 def policy_section(survey: Survey) -> Html:
+    with ThreadPoolExecutor(1) as worker:
+        return _section(survey, worker)
+
+
+def _section(survey: Survey, worker: Executor) -> Html:
     plan, effort, policy = survey.plan, survey.effort, survey.typical.policy()
     valuation = value(plan.contract, plan.basis, policy, rtol=effort.rtol, threads=effort.threads)
+    losses = _losses(survey, policy, worker)
 
     def chances(ax: Axes) -> None:
         at = times.even(*times.span(valuation), 100)
@@ -95,5 +109,5 @@ def policy_section(survey: Survey) -> Html:
             "It is the same line, on a scale of its own.",
             (SIZE[0], 3.2),
         ),
-        _losses(survey, policy),
+        losses(),
     )

@@ -170,7 +170,7 @@ def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Bo
     if not plan.pattern:
         return book.having(_level=0.0, _solve=0.0)
     missing = given != given
-    if missing is False:
+    if missing is False or (missing is not True and not missing.any()):
         return book.having(_level=given, _solve=0.0)
     solve = missing & is_new(book) if defer and plan.basis.premium_basis is None else False
     if solve is True:
@@ -178,7 +178,9 @@ def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Bo
     level = np.where(missing, 0.0, book.array("premium"))
     index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve), book.size))
     if index.size:
-        cost, income = equivalence(plan, book.take(index), effort)
+        cost, income = equivalence(
+            plan, book if index.size == book.size else book.take(index), effort
+        )
         level[index] = cost / income
     return book.having(_level=level, _solve=np.broadcast_to(solve, book.size).astype(np.float64))
 

@@ -274,7 +274,8 @@ class Product:
 
     def ends(self, book: Book, effort: Effort) -> Floats:
         """When each policy's sweep ends."""
-        end: Floats = self.program(_ends).run(book, effort)[0]
+        alone = effort if book.size > 100_000 else Effort(effort.rtol, 1)
+        end: Floats = self.program(_ends).run(book, alone)[0]
         return end
 
 

@@ -290,7 +290,8 @@ class Ripple:
     def _at_edge(self, key: tuple[int, ...], integrals: int = 0) -> Formula:
         """The product of the β_k, integrated so many times over time."""
         if (key, integrals) not in self._periodic:
-            powers = _shape(key, integrals).coef * self._h ** (_order(key) + integrals)
+            powers = np.asarray(_shape(key, integrals).coef, np.float64)
+            powers = powers * self._h ** (_order(key) + integrals)
             # It is even or odd about the middle of the period.
             square, value = self._centred * self._centred, ZERO
             for power in powers[::-2].tolist():

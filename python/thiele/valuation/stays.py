@@ -1,8 +1,8 @@
 """What a stay pays, as lump sums, so that moments with `duration` need no dates in their kernels.
 
 Let R(t) be the value at the start of all that a state's annuities pay after t, to a life that never
-leaves. A stay from u to t then gets R(u) - R(t). With a waiting period w, it gets R(u + w) - R(t) if
-it lasts that long, and the end of a longest duration takes the same back. R(u) of the very first
+leaves. A stay from u to t then gets R(u) - R(t). With a waiting period w, it gets R(u + w) - R(t)
+if it lasts that long, and the end of a longest duration takes the same back. R(u) of the very first
 stay is a constant, and is left out.
 """
 
@@ -90,7 +90,7 @@ def _without_lags(stream: Stream, waiting: Formula) -> Stream:
 
 
 def as_lumps(plan: Product, first: str) -> tuple[Net, dict[str, Formula]]:
-    """The net payments as discounted lump sums on a chain without interest, and those at its end."""
+    """The net payments as discounted lump sums on a chain without interest, and any at its end."""
     net = plan.net(first)
     chain, certain = net.chain, _Certain(plan, net.chain)
     on_entry, on_exit, at_end = {}, {}, {}
@@ -120,13 +120,11 @@ def as_lumps(plan: Product, first: str) -> tuple[Net, dict[str, Formula]]:
         on_exit[_FIRST_STAY], first = -own, _FIRST_STAY
     claims = chain.lumps(net.streams)
     lumps = Chain(Model(rates), 0.0, [first], origins)
-    streams = [
-        Stream("stay", "benefits", a, total(amounts), b)
-        for a, b, _ in lumps.moves()
-        for amounts in [
-            (product(claims[origins[a], b], chain.discount()), on_exit[a], on_entry.get(b, ZERO))
-        ]
-    ]
+    streams = []
+    for a, b, _ in lumps.moves():
+        claim = product(claims[origins[a], b], chain.discount())
+        amount = total([claim, on_exit[a], on_entry.get(b, ZERO)])
+        streams.append(Stream("stay", "benefits", a, amount, b))
     prelude = certain.linear if certain.linear.recorded else None
     at_end = {state: amount for state, amount in at_end.items() if state in lumps.states}
     return Net(lumps, streams, prelude, {}, net.size), at_end

@@ -14,7 +14,7 @@ from thiele._engine.linear import Linear, Term
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.formulas.formula import Formula, constant
-from thiele.formulas.functions import product, total
+from thiele.formulas.functions import absolute, product, total
 from thiele.limits import Floats
 from thiele.valuation import equations, pricing, recurrences, ripple
 from thiele.valuation.product import Product, Route, first_found
@@ -87,7 +87,7 @@ def _with_ripple(plan: Product, first: str, terms: int, again: bool) -> Linear:
 def _with_recurrence(plan: Product, first: str) -> Linear:
     """E[X²], where X is the value of what has been paid, less the mean of the loss.
 
-    `zeroth` holds v² P(state), and `once` holds v E[X; state]. A payment of b adds 2 b X + b² to X².
+    `zeroth` holds v² P(state) and `once` v E[X; state]. A payment of b adds 2 b X + b² to X².
     """
     system = recurrences.Recurrence(plan, first)
     linear, chain, streams = system.linear, system.net.chain, system.net.streams
@@ -126,10 +126,23 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
     return linear
 
 
+def _mean_and_gross(plan: Product, first: str) -> Linear:
+    """The mean of the loss, and the same without the payments' signs."""
+    net = plan.net(first)
+    linear = equations.frame(plan.schedule, net.chain, net.streams)
+    p, values = net.chain.probabilities(linear), []
+    for name in plan.groups:
+        own = [stream for stream in net.streams if stream.name == name]
+        values.append(equations.present_value(linear, net.chain, p, own, net.size, False).final)
+    linear.results = [total(values), total(map(absolute, values))]
+    return linear
+
+
 def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
     """The squares cancel down to the variance, so this gives up where too many digits are lost."""
     if "_mean" not in book.numbers:
-        book = with_values(book, pricing.values_at_level(plan, book.having(_solve=0.0), effort))
+        mean, gross = plan.run(_mean_and_gross, plan.bounded(book, effort, power=2), effort)
+        book = book.having(_mean=mean, _gross=gross)
     closer = effort.tighter(1e-3)
     found = plan.attempt(_with_recurrence, book, closer, power=2)
     found[:, np.square(book["_gross"]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
@@ -137,7 +150,7 @@ def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
 
 
 def with_values(book: Book, results: Floats) -> Book:
-    """The book with what `pricing` has found for it, which the variance would otherwise repeat."""
+    """The book with what `pricing` has just found for it, which the variance would repeat."""
     return book.having(_mean=results[1], _gross=np.abs(results[len(pricing.TOTALS) :]).sum(axis=0))
 
 
@@ -158,7 +171,7 @@ def _by_hattendorff(plan: Product, first: str, effort: Effort, book: Book) -> Fl
             break
         ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
         variance[doubtful] = run(book.take(doubtful), Effort(rtol, effort.threads), True)[0]
-    return variance[None]
+    return np.atleast_2d(variance)
 
 
 def _stopping(plan: Product, effort: Effort, again: bool, book: Book) -> Floats:
