@@ -219,7 +219,7 @@ def assert_revalued(page, inputs):
 def test_a_waiting_period_is_revalued_and_simulated(tmp_path):
     page, inputs = report(tmp_path, PRODUCT.replace("20000", "20000, waiting = 0.5"))
     assert_revalued(page, inputs)
-    assert "tolerance of 0.0001" in page.text["Sensitivities"]
+    assert "relative tolerance of 1e-06" in page.text["Provenance"]
     assert "simulated lives" in page.text["A typical policy"]
     assert len(page.pictures) == 6
 

@@ -25,11 +25,6 @@ def _share(change: float, whole: float) -> str:
     return f"{fixed(100 * change / abs(whole), 2, signed=True)}%" if whole else "–"
 
 
-def _tolerance(survey: Survey) -> list[Html]:
-    note = f"The amounts behind this table have a relative tolerance of {survey.rough.rtol:g}."
-    return [] if survey.rough == survey.effort else [markup.paragraph(note)]
-
-
 def totals_section(survey: Survey) -> Html:
     places, totals = _places(survey), survey.totals
     columns = [survey.names.index(name) for name in _VALUES]
@@ -88,7 +83,6 @@ def cashflow_section(survey: Survey) -> Html:
             "They are not discounted. Benefits and expenses are above zero, and premiums below.",
         ),
         _cashflow_table(flows, _places(survey)),
-        *_tolerance(survey),
     )
 
 
@@ -141,7 +135,6 @@ def sensitivity_section(survey: Survey) -> Html:
             + _premium_note(survey)
         ),
         markup.table([("Step", ""), *headings][:width], rows),
-        *_tolerance(survey),
     )
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from thiele._engine.program import Effort
 from thiele.errors import InputError, ThieleError
 from thiele.limits import Floats
 from thiele.model import Basis
@@ -22,8 +21,6 @@ from thiele.valuation.product import Product
 
 RATE_STEP = 0.1
 INTEREST_STEP = 0.001
-_ROUGH = 1e-4
-"""The default tolerance of cash flows and sensitivities with duration, where they are slow."""
 
 
 def _reason(error: ThieleError) -> str:
@@ -45,7 +42,6 @@ class Survey:
         self, plan: Product, scenarios: Mapping[str, Basis], rtol: float | None, threads: int | None
     ) -> None:
         self.plan, self.effort, self._bases = plan, plan.effort(rtol, threads), scenarios
-        self.rough = plan.effort(_ROUGH, threads) if plan.aged and rtol is None else self.effort
         self.names, model = pricing.result_names(plan), plan.basis.model
         self.rows, self.counts = 0, np.zeros(len(model.states))
         self.given_premiums = 0.0
@@ -77,7 +73,7 @@ class Survey:
         )
         self.typical.add(chunk, frame["pv_benefits"].to_numpy())
         for name, basis in self._bases.items():
-            self.scenarios[name] += self._on(basis, chunk, results, self.effort) @ count
+            self.scenarios[name] += self._on(basis, chunk, results) @ count
         for name, add in (("cashflows", self._add_cashflows), ("changes", self._add_changes)):
             try:
                 if name not in self.refusals:
@@ -85,20 +81,20 @@ class Survey:
             except ThieleError as error:
                 self.refusals[name] = _reason(error)
 
-    def _on(self, basis: Basis, chunk: Chunk, results: Floats, effort: Effort) -> Floats:
+    def _on(self, basis: Basis, chunk: Chunk, results: Floats) -> Floats:
         return chunk.attempt(
             lambda book: breakdown.on_other_basis(
                 self.plan,
                 basis,
                 book,
-                effort,
+                self.effort,
                 # After a bad row, the rest are tried again to find any others.
                 results if book is chunk.book else results[:, book.positions],
             )
         )[1]
 
     def _add_cashflows(self, chunk: Chunk, _: Floats) -> None:
-        flows = portfolio.cashflow_chunks(self.plan, [chunk], self.rough, 1, [])
+        flows = portfolio.cashflow_chunks(self.plan, [chunk], self.effort, 1, [])
         both = flows if self.cashflows is None else pl.concat([self.cashflows, flows])
         self.cashflows = both.group_by("start", "end", "payment", "kind", maintain_order=True).sum()
 
@@ -116,4 +112,4 @@ class Survey:
             self.changes += np.transpose([steps * (slope @ count) for slope in slopes])
             return
         for row, basis in zip(self.changes, self._stepped, strict=True):
-            row += (self._on(basis, chunk, results, self.rough) - results)[:2] @ count
+            row += (self._on(basis, chunk, results) - results)[:2] @ count
