@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from thiele.io import product_builder
     from thiele.io.results import ResultWriter
 
+_READING = "Reading the policies"
+
 Output = Annotated[
     Path | None, Option("--output", "-o", help="Write to this .csv, .tsv, .parquet or .xlsx file.")
 ]
@@ -70,7 +72,7 @@ class Job:
 
 
 def _reading(text: str, **more: Any) -> Any:
-    return Option(help=text, rich_help_panel="Reading the policies", **more)
+    return Option(help=text, rich_help_panel=_READING, **more)
 
 
 def _job(
@@ -95,17 +97,45 @@ def _job(
         int | None, _reading("The latest year that two digits can stand for.")
     ] = None,
     date_system: Annotated[int | None, _reading("1900 or 1904, for day numbers.")] = None,
+    cells: Annotated[
+        str | None, _reading("A block of the sheet or text file, such as K4:T127.")
+    ] = None,
+    unit: Annotated[
+        list[str] | None,
+        Option(
+            "--unit",
+            "--units",
+            help="A column that is in months or days, as in elapsed=months.",
+            metavar="NAME=UNIT",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
 ) -> Job:
-    pairs = [text.partition("=") for text in column or ()]
-    for name, sign, _ in pairs:
-        if not sign:
-            raise InputError(f'--column needs NAME=HEADER, not "{name}"')
     order: Any = date_order
-    columns = {name.strip(): header for name, _, header in pairs}
     options = FileOptions(
-        encoding, delimiter, decimal, order, date, columns, sheet, last_year, date_system
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=order,
+        date=date,
+        columns=_pairs(column, "--column needs NAME=HEADER"),
+        sheet=sheet,
+        last_year=last_year,
+        date_system=date_system,
+        cells=cells,
+        units=_pairs(unit, "--unit needs NAME=UNIT"),
     )
     return Job(product, policies, options, rtol, threads)
+
+
+def _pairs(texts: list[str] | None, rule: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or ():
+        name, sign, value = text.partition("=")
+        if not sign:
+            raise InputError(f'{rule}, not "{text}"')
+        pairs[name.strip()] = value
+    return pairs
 
 
 def takes_job(command: Callable[..., None]) -> Callable[..., None]:
