@@ -34,7 +34,10 @@ class Collocation {
         next_(system_.variables() + int(system_.samples.size() + system_.drains.size())),
         share_(system_.rough ? 1.0 : 0.04) {}
 
-  void begin() { size_.begin(orders_.first_step()); }
+  void begin() {
+    size_.begin(orders_.first_step());
+    rejections_ = 0.0;
+  }
 
   // Sets the rule for the next attempt, and returns those of the lanes that it is for.
   Mask choose_rule(Mask lanes) {
@@ -85,6 +88,8 @@ class Collocation {
     const Pack credit = select(h_ <= resolved, order_->credit, 1.0);
     doubt_ = select(h_ <= resolved, 0.0, system_.rough ? 0.0 : 30.0);
     error_ = check_ = 0.0;
+    // Each hidden jump leaves an error, and those of very many must still add up to little.
+    strictness_ = system_.rough ? tolerance_ / fma(rejections_, 0.02, 1.0) : tolerance_;
     earned_ = order_->credit;
     judge_dynamic();
     // However short the step, errors are weighed against what a flow gives in a good while.
@@ -98,6 +103,7 @@ class Collocation {
     valid = (valid & finite(check_)) | jolted;
     error_ = select(jolted, kHopeless, select(unsettled, 1e3, error_));
     const Mask good = fixed() ? valid : valid & (error_ <= credit);
+    if (system_.rough) rejections_ = rejections_ + only(valid - good, 1.0);
     lanes_.fail(good & pole_, Cause::tolerance);
     size_.learn({active, valid, good, stiff_ | jolted, error_, resolved}, rates, *order_);
     return good;
@@ -196,7 +202,7 @@ class Collocation {
   }
 
   THIELE_INLINE void judge(const Pack& error, const Pack& scale, const Pack& negligible) {
-    const Pack allowed = fma(scale, tolerance_, fma(negligible, kNegligible, 1e-300));
+    const Pack allowed = fma(scale, strictness_, fma(negligible, kNegligible, 1e-300));
     error_ = max(error * rough_inverse(allowed), error_);
     check_ = check_ + error;
   }
@@ -360,7 +366,7 @@ class Collocation {
   Packs work_;
   Packs next_;  // the variables after the step, then the points passed on each grid
   double share_;
-  Pack error_, check_, doubt_;
+  Pack error_, check_, doubt_, strictness_, rejections_;
   Pack earned_;  // of the credit, by the sums at points
   Mask stiff_, pole_;
 };

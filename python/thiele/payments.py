@@ -8,7 +8,8 @@ from typing import Literal, NoReturn, TypeAlias
 
 from thiele import limits
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import CLOCKS, Formula, FormulaLike, checked, constant_value
+from thiele.formulas.formula import CLOCKS, ZERO, Formula, FormulaLike, checked, constant_value
+from thiele.formulas.functions import select
 from thiele.formulas.linear import split
 
 States: TypeAlias = str | Sequence[str]
@@ -100,6 +101,14 @@ class While(_Frozen):
         self.start, self.end = _window(start, end)
         self.waiting = years(waiting, "waiting")
         self.max_duration = None if max_duration is None else years(max_duration, "max_duration")
+
+
+class WhileOrOnce(While):
+    """A premium up to an `end` that differs by policy, and a single one at issue where that is 0."""
+
+    @property
+    def once(self) -> At:
+        return At(0, self.state, ZERO if self.end is None else select(self.end, 0.0, self.amount))
 
 
 class On(_Frozen):

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from thiele.contract import Contract
 from thiele.formulas.formula import FormulaLike, as_formula
-from thiele.formulas.functions import duration, is_zero, reached, time
-from thiele.payments import At, On, Payment, States, Timing, While
+from thiele.formulas.functions import duration, is_zero, reached, select, time
+from thiele.formulas.lines import number_in
+from thiele.payments import At, On, Payment, States, Timing, While, WhileOrOnce
 
 __all__ = [
     "annuity_certain",
@@ -24,9 +25,11 @@ __all__ = [
 def _level(
     state: States | None, frequency: int | None, term: FormulaLike | None
 ) -> dict[str, Payment]:
-    if term is not None and is_zero(as_formula(term, "premium_term")):
+    years = 1.0 if term is None else number_in(as_formula(term, "premium_term"))
+    if years == 0:
         return {"level": At(0, state)}
-    return {"level": While(state, frequency=frequency, end=term)}
+    kind = WhileOrOnce if years is None else While
+    return {"level": kind(state, frequency=frequency, end=term)}
 
 
 def term_life(
@@ -103,7 +106,8 @@ def life_annuity(
     start, sure = as_formula(deferred, "deferred"), as_formula(guaranteed, "guaranteed")
     benefits = {"annuity": While(alive, amount, frequency=frequency, timing=timing, start=start)}
     if not is_zero(sure):
-        vested = amount if is_zero(start) else amount * reached(time - duration - start, 0.0)
+        begun = select(start, reached(time - duration - start, 0.0), 1.0)
+        vested = amount if is_zero(start) else amount * begun
         benefits["guarantee"] = While(
             dead, vested, frequency=frequency, timing=timing, start=start, end=start + sure
         )

@@ -52,7 +52,9 @@ def _parts(node: Formula) -> tuple[Formula, ...]:
 
 def _deciding(node: Formula) -> tuple[Formula, ...]:
     """The arguments that say where it steps or kinks."""
-    if node._op in ("min", "max") and node._data is None:
+    if node._op in ("min", "max", "select") and node._data is not None:
+        return ()
+    if node._op in ("min", "max"):
         return node._args
     return node._args[:1] if node._op in ("floor", "rank", "select") else ()
 
@@ -159,7 +161,7 @@ class Separator:
         if op in ("add", "sub") and (timed or shape.at_entry):
             left, right = map(self.separate, args)
             return [*left, *(t if op == "add" else t._replace(now=-t.now) for t in right)]
-        if op == "select" and ("time" in shape.axes or shape.at_entry):
+        if op == "select" and node._data is None and ("time" in shape.axes or shape.at_entry):
             field = "now" if self.in_time(args[0]) else "kernel"
             return (
                 term._replace(**{field: select(args[0], *(getattr(term, field), ZERO)[::side])})
@@ -202,6 +204,7 @@ class Separator:
         return _at(rewrite(kernel, frozen), ENTRY + time, time)
 
 
-def _at(formula: Formula, when: Formula, duration: Formula) -> Formula:
+def _at(formula: Formula, when: Formula, stay: Formula) -> Formula:
+    """Both clocks are replaced at once, since `stay` may be the time."""
     age, year = col("issue_age") + when, col("issue_year") + when
-    return substitute(formula, time=when, age=age, year=year, duration=duration)
+    return substitute(formula, time=when, age=age, year=year, duration=stay)

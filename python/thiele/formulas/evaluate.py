@@ -93,7 +93,7 @@ def out_of_range(
             if isinstance(node._data, Cases):
                 applies = np.isnan(keys[0])
             else:
-                applies = not isinstance(node._data, Steps) or keys[0] < keys[1]
+                applies = not isinstance(node._data, Steps) or node._data.misses(*keys)
             blame = node._data.explain(*keys) if applies else blame
             args = args[:1]
         elif node._op == "select" and not np.isnan(at(args[0])):

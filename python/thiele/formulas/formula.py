@@ -32,8 +32,8 @@ class Formula:
     # `_op` names the operation on `_args`, and `_data` holds its constants:
     #   const, clock, col, unknown   a number or a name ("premium", "reserve")
     #   code       the position of a policy's label: data is (column, labels)
-    #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a max whose data is
-    #              "rounding" only removes rounding below zero, and so has no real kink
+    #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a min, max or select
+    #              whose data is "rounding" has no real kink or jump within a piece
     #   select     args[1] where args[0] > 0, otherwise args[2]
     #   rank       how many of the edges in data are at most args[0]
     #   lookup     data[args[0]], or NaN outside it

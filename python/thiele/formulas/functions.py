@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,8 @@ def steps(
     fixed = [constant_value(point) for point in points]
     if None in fixed:
         index = total(reached(key - point, 0.0) for point in points)
+        for earlier, later in pairwise(points):
+            index = select(earlier - later, UNDEFINED, index)
     else:
         index = rank(key, limits.increasing(fixed, "the edges of steps"))
     parts = (choose(index, [UNDEFINED, *levels]), key, *points, *levels)
@@ -137,7 +140,17 @@ class Steps:
     count: int
     label = "steps"
 
+    def misses(self, *keys: float) -> bool:
+        """Whether the key is before the edges, or they are out of order."""
+        return keys[0] < keys[1] or any(a > b for a, b in pairwise(keys[1 : 1 + self.count]))
+
     def explain(self, *keys: float) -> tuple[str, str | None]:
+        edges = keys[1 : 1 + self.count]
+        if list(edges) != sorted(edges):
+            return (
+                f"the edges of steps must increase, but are {', '.join(f'{x:g}' for x in edges)}",
+                None,
+            )
         return f"{keys[0]:g} is before the first edge of steps, which is {keys[1]:g}", None
 
 

@@ -11,7 +11,7 @@ from itertools import zip_longest
 from typing import TypeAlias
 
 from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, constant, constant_value, uses, walk
-from thiele.formulas.functions import is_zero, log, product, reached, select, total
+from thiele.formulas.functions import is_zero, log, product, reached, total
 
 Series: TypeAlias = list[Formula]
 
@@ -61,7 +61,7 @@ class Expansion:
             return [node, ONE]
         if op in ("floor", "rank") or not uses(node, *CLOCKS) or all(len(a) == 1 for a in args):
             return [node]
-        if op == "bounded" or node._data == "rounding":
+        if op == "bounded" or (op != "select" and node._data == "rounding"):
             found = args[0]
         elif op in ("add", "sub"):
             found = added([args[0], args[1] if op == "add" else scaled(args[1], -1)])
@@ -76,7 +76,7 @@ class Expansion:
         elif op == "pow":
             found = self._power(node, args[0], args[1])
         elif op == "select":
-            found = _either(node._args[0], args[1], args[2])
+            found = _either(node._args[0], args[1], args[2], node._data)
         else:
             above = reached(node._args[0] - node._args[1], 0.0)
             found = _either(above, *(args if op == "max" else args[::-1]))
@@ -111,5 +111,6 @@ class Expansion:
         return found
 
 
-def _either(condition: Formula, a: Series, b: Series) -> Series:
-    return [select(condition, x, y) for x, y in zip_longest(a, b, fillvalue=ZERO)]
+def _either(condition: Formula, a: Series, b: Series, tag: str | None = None) -> Series:
+    pairs = zip_longest(a, b, fillvalue=ZERO)
+    return [Formula("select", (condition, x, y), tag) for x, y in pairs]

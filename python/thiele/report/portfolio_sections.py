@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import polars as pl
 
 from thiele import plot
@@ -22,7 +24,11 @@ def _places(survey: Survey) -> int:
 
 
 def _share(change: float, whole: float) -> str:
-    return f"{fixed(100 * change / abs(whole), 2, signed=True)}%" if whole else "–"
+    return (
+        f"{fixed(100 * change / abs(whole), 2, signed=True)}%"
+        if whole and not math.isnan(change)
+        else "–"
+    )
 
 
 def totals_section(survey: Survey) -> Html:

@@ -90,6 +90,7 @@ class Survey:
                 self.effort,
                 # After a bad row, the rest are tried again to find any others.
                 results if book is chunk.book else results[:, book.positions],
+                keep_given=True,
             )
         )[1]
 

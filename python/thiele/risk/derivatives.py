@@ -35,14 +35,14 @@ def _with_stops(plan: Product, first: str) -> Linear:
     linear.prelude = net.prelude
     # What is paid out of the reserve stays exposed to the basis, as if it had not left.
     p = chain.probabilities(linear)
-    on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(plan.on_reserve)]
-    for state, kept in equations.retained(chain, on_reserve).items():
-        p[state].decay = total([p[state].decay, *kept])
+    on_reserve = plan.per_reserve(chain)
+    for state, rate in chain.released(on_reserve).items():
+        p[state].decay = rate
     for dates, dated in equations.by_dates(on_reserve).items():
         terms = [Term(p[s.state], p[s.state], s.amount) for s in dated]
         linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
     sums = {}
-    for (origin, target), at_risk in net.at_risk().items():
+    for (origin, target), at_risk in net.at_risk.items():
         sums[origin, target] = derivative = linear.sum(100 * net.size)
         linear.flow(derivative, p[origin], chain.exits[origin][target] * at_risk)
     interest = linear.sum(100 * net.size)

@@ -30,6 +30,7 @@ def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floa
     index = np.flatnonzero(solved)
     if index.size:
         part = book if solved.all() else book.take(index)
+        pricing.require_premiums(plan, part)
         cost, income[index] = pricing.equivalence(plan, part, effort)
         level[index] = cost / income[index]
     book = book.having(_level=level)

@@ -133,6 +133,7 @@ def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -
     """The book at its given premiums, or else at those that equivalence over the prior gives."""
     level = np.array(book.array("premium")) if plan.pattern else np.zeros(book.size)
     missing = np.flatnonzero(np.isnan(level))
+    pricing.require_premiums(plan, book.take(missing))
     for first in range(0, len(missing), 64):
         index = missing[first : first + 64]
 

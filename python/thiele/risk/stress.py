@@ -107,7 +107,8 @@ def scenarios(
     """The portfolio's totals under the basis and each scenario, or each policy's figures.
 
     A scenario is a basis, or factors on rates as in `{"dead": 1.15}`. Its `premium` is what
-    equivalence would then ask for. The other figures keep the premium that is charged now.
+    equivalence would then ask for, or NaN if there is no such premium, as for a policy in force on
+    a curve. The other figures keep the premium that is charged now.
     """
     import polars as pl
 

@@ -12,6 +12,7 @@ from thiele import limits
 from thiele._engine.program import effort_of
 from thiele.errors import InputError
 from thiele.limits import Floats
+from thiele.valuation import distributions
 from thiele.valuation.prior import Hidden, Prior
 
 if TYPE_CHECKING:
@@ -36,8 +37,8 @@ def experience_rating(
     claims = limits.array(history, "the history of claims").ravel()
 
     def weighted(hidden: Hidden, years: int, centre: float) -> Floats:
-        law = claim(hidden["the hidden value"].copy())
-        density = law.logpmf if hasattr(law.dist, "pmf") else law.logpdf
+        law = distributions.as_frozen(claim(hidden["the hidden value"].copy()))
+        density = partial(distributions.log_density, law)
         with np.errstate(all="ignore"):
             mean, variance = np.broadcast_arrays(law.mean(), law.var())
             logs = sum((density(amount) for amount in claims[:years]), np.zeros(mean.shape))

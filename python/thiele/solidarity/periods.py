@@ -31,7 +31,7 @@ def _effects(marginal: Product, first: str, model: Model) -> Linear:
     chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
     linear = equations.frame(marginal.schedule, chain, [])
     linear.prelude = net.prelude
-    p, at_risk, states = chain.probabilities(linear), net.at_risk(), chain.exposed
+    p, at_risk, states = chain.probabilities(linear), net.at_risk, chain.exposed
     effects = [linear.sum(1e3 * net.size) for _ in states]
     for state, effect in zip(states, effects, strict=True):
         excess = (

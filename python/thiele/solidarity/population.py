@@ -17,6 +17,7 @@ from thiele.formulas.functions import time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, Transition
 from thiele.valuation import integrals
+from thiele.valuation.chain import exits_of
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.prior import Hidden, Nodes, Prior, blaming_prior, reads, revealed, size_of
@@ -85,7 +86,8 @@ class Population:
             p = occupancy(model, lives, self.effort, times)[:, :, origins].transpose(1, 2, 0)
             columns, shape = lives.column_vectors(), (lives.size, len(times))
             rates = [
-                np.broadcast_to(model.transitions[k](**columns, time=times), shape) for k in keys
+                np.broadcast_to(exits_of(model, a)[b](**columns, time=times), shape)
+                for a, b in keys
             ]
             return np.maximum(p, 0.0), np.transpose(rates, (2, 0, 1))
 

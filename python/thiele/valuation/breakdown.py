@@ -50,17 +50,28 @@ def avoiding(plan: Product, points: Book, effort: Effort, target: str) -> Floats
 
 
 def on_other_basis(
-    plan: Product, other: Basis, book: Book, effort: Effort, results: Floats
+    plan: Product,
+    other: Basis,
+    book: Book,
+    effort: Effort,
+    results: Floats,
+    keep_given: bool = False,
 ) -> Floats:
-    """The results on another basis, at the premiums now charged, with the level it would set."""
+    """The results on another basis, at the premiums now charged, with the level it would set.
+
+    With `keep_given`, it sets none for a policy that gives its premium.
+    """
     keeping = repricing = product_of(plan.contract, other)
     if plan.natural:
         charged = plan.basis.premium_basis or plan.basis
         basis = Basis(other.model, other.interest, premium_basis=charged)
         keeping = repricing.kept(charged, lambda: Product(plan.contract, basis))
     found = pricing.values_at_level(keeping, pricing.at_level(plan, book, results), effort)
-    priced = pricing.priced(repricing, book, effort)
-    found[0] = pricing.natural_rate(repricing, priced, effort) if plan.natural else priced["_level"]
+    if plan.natural:
+        found[0] = pricing.natural_rate(repricing, pricing.priced(repricing, book, effort), effort)
+        return found
+    index = np.flatnonzero(np.isnan(book.array("premium")) | (not keep_given))
+    found[0, index] = pricing.asked(repricing, book.take(index), effort)
     return found
 
 

@@ -4,12 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from thiele._engine.linear import START, Linear, Subject, Variable
-from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses
-from thiele.formulas.functions import absolute, col, exp, maximum, minimum, product, time, total
+from thiele._engine.linear import START, Condition, Linear, Subject, Variable
+from thiele.formulas.certainty import with_certain_exits
+from thiele.formulas.formula import ONE, ZERO, Formula, constant, rewrite, substitute, uses
+from thiele.formulas.functions import (
+    absolute,
+    col,
+    exp,
+    is_zero,
+    maximum,
+    minimum,
+    product,
+    time,
+    total,
+)
+from thiele.formulas.lines import lost_in_windows
+from thiele.formulas.poles import without_poles
 from thiele.interest import Curve, accumulated, force_of
-from thiele.model import Model, arrow
+from thiele.model import Model, Transition, arrow
 from thiele.valuation.schedule import Stream, period_end
+
+_MOST_LOST = 1e-9
+_TOO_BRIEF = (
+    "the rate of {} is large between two steps that are under 2e-9 years apart, which is the same "
+    "date. Spread its integral over 1e-6 years or more."
+)
+
+
+def _windows(model: Model, key: Transition, rate: Formula) -> list[Formula]:
+    if (_windows, key) not in model._cache:
+        model._cache[_windows, key] = list(lost_in_windows(rate))
+    found: list[Formula] = model._cache[_windows, key]
+    return found
 
 
 def closure(seeds: Iterable[str], links: Iterable[tuple[str, str]]) -> set[str]:
@@ -23,6 +49,15 @@ def closure(seeds: Iterable[str], links: Iterable[tuple[str, str]]) -> set[str]:
         if state not in found:
             found.add(state)
             pending += onward.get(state, ())
+    return found
+
+
+def exits_of(model: Model, state: str) -> dict[str, Formula]:
+    """The rates out of a state as the engine takes them, with poles and certain exits settled."""
+    found: dict[str, Formula] | None = model._cache.get((exits_of, state))
+    if found is None:
+        rates = {b: without_poles(r, True) for (a, b), r in model.transitions.items() if a == state}
+        found = model._cache[exits_of, state] = with_certain_exits(rates)
     return found
 
 
@@ -46,10 +81,7 @@ class Chain:
         if wanted is not None:
             kept &= closure(wanted, ((b, a) for a, b in model.transitions))
         self.states = [state for state in model.states if state in kept]
-        self.exits: dict[str, dict[str, Formula]] = {state: {} for state in self.states}
-        for (origin, target), rate in model.transitions.items():
-            if origin in kept:
-                self.exits[origin][target] = rate
+        self.exits = {state: exits_of(model, state) for state in self.states}
         self.exposed = [state for state in self.states if self.exits[state]]
         """The states that can be left."""
         self.leaving = {state: total(exits.values()) for state, exits in self.exits.items()}
@@ -65,6 +97,18 @@ class Chain:
             for stream in streams
             if stream.state in self.exits
             and (stream.target is None or stream.target in self.exits[stream.state])
+        ]
+
+    def conditions(self) -> list[Condition]:
+        """The sweep would pass over a rate between two steps that are on the same date."""
+        return [
+            Condition(
+                _MOST_LOST - lost,
+                _TOO_BRIEF.format(arrow(key).replace("{", "{{").replace("}", "}}")),
+            )
+            for key, rate in self.model.transitions.items()
+            if key[0] in self.exits
+            for lost in _windows(self.model, key, rate)
         ]
 
     def subjects(self, streams: Iterable[Stream] = ()) -> list[Subject]:
@@ -129,6 +173,33 @@ class Chain:
             if stream.target is not None:
                 paid[stream.state, stream.target].append(self.settled(stream))
         return {key: total(amounts) for key, amounts in paid.items()}
+
+    def given_up(self, on_reserve: Iterable[Stream]) -> Mapping[Transition, Formula]:
+        """The share of the reserve that each transition does not pay out.
+
+        All of it is exactly all, or a certain exit would magnify the rounding.
+        """
+        return {
+            key: ONE
+            if is_zero(share)
+            else Formula("select", (absolute(1.0 - share) - 1e-14, 1.0 - share, ZERO), "rounding")
+            for key, share in self.lumps(on_reserve).items()
+        }
+
+    def released(self, on_reserve: Sequence[Stream]) -> dict[str, Formula]:
+        """The rate at which each state's reserve is freed, when so much of it is paid out."""
+        if not on_reserve:
+            return self.leaving
+        shares, annuities = self.given_up(on_reserve), self.annuities(on_reserve)
+        return {
+            state: total(
+                [
+                    *(product(rate, shares[state, b]) for b, rate in exits.items()),
+                    product(constant(-1.0), annuities[state]),
+                ]
+            )
+            for state, exits in self.exits.items()
+        }
 
     def annuities(self, streams: Sequence[Stream]) -> Mapping[str, Formula]:
         """What each state pays continuously, in all."""

@@ -38,6 +38,7 @@ def check(plan: Product, book: Book, threads: int | None) -> None:
     spans = [(plan, book)]
     unpriced = book.take(np.flatnonzero(np.isnan(book.array("premium")) & bool(plan.pattern)))
     if unpriced.size:
+        pricing.require_premiums(plan, unpriced)
         pricing.check_at_issue(plan.on_premium_basis(), unpriced, effort)
         spans.append((plan.on_premium_basis(), unpriced.at_issue()))
     for each, policies in spans:

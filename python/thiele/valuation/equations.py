@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from thiele import limits
+from thiele._engine.compiler import smoothness
 from thiele._engine.linear import (
     FINISH,
     NO_TIMES,
@@ -53,7 +54,7 @@ def frame(schedule: Schedule, chain: Chain, streams: Sequence[Stream]) -> Linear
         discount=chain.force,
         effort=minimum(effort, 125.0 - col("issue_age") - START) if schedule.for_life else effort,
         subjects=chain.subjects(streams),
-        preconditions=list(schedule.conditions),
+        preconditions=[*schedule.conditions, *chain.conditions()],
     )
 
 
@@ -193,7 +194,8 @@ def collect_dated(
     for dates, dated in by_dates(streams).items():
         terms = [Term(value, p[stream.state], stream.amount) for stream in dated]
         phase = once if dates.timing == "once" else phase_of(dates)
-        if dates.timing == "once" or reads:
+        # A polynomial cannot say on which side of a jump a date lies.
+        if dates.timing == "once" or reads or smoothness(s.amount for s in dated) == "rough":
             linear.jumps.append(Jump(dates.grid, phase, terms))
             continue
         linear.samples.append(Sample(dates.grid, phase, terms))
@@ -217,12 +219,11 @@ def thiele(
     linear = frame(schedule, chain, [*variants[0], *on_reserve])
     linear = replace(linear, backward=True, discount=constant(0.0))
     unit = linear.variable(ONE)
-    kept = retained(chain, on_reserve)
     reserves = []
     for streams in variants:
         v = {
-            state: linear.variable(decay=total([rate, chain.force, *kept[state]]), size=size)
-            for state, rate in chain.leaving.items()
+            state: linear.variable(decay=total([rate, chain.force]), size=size)
+            for state, rate in chain.released(on_reserve).items()
         }
         reserves.append(v)
         lumps, annuities = chain.lumps(streams), chain.annuities(streams)
@@ -246,16 +247,6 @@ def thiele(
             linear.jumps.append(Jump(resets, Phase.BEFORE_OBSERVING, cleared))
         linear.jumps += later
     return linear, reserves
-
-
-def retained(chain: Chain, on_reserve: Sequence[Stream]) -> dict[str, list[Formula]]:
-    """For each state, the terms by which paying out of the reserve lowers its rate of decay."""
-    lumps, annuities = chain.lumps(on_reserve), chain.annuities(on_reserve)
-    rates = {
-        state: total([annuities[state], *(product(r, lumps[state, b]) for b, r in exits.items())])
-        for state, exits in chain.exits.items()
-    }
-    return {state: [] if is_zero(rate) else [-rate] for state, rate in rates.items()}
 
 
 def at_start(formulas: Sequence[Formula], prelude: Linear | None = None) -> Linear:

@@ -13,7 +13,8 @@ from thiele._engine.program import Effort, Program, Quadrature, effort_of
 from thiele.book import Book
 from thiele.columns import needs_of
 from thiele.errors import InputError
-from thiele.formulas.formula import CLOCKS, Formula, FormulaLike, checked
+from thiele.formulas.formula import CLOCKS, ONE, Formula, FormulaLike, checked
+from thiele.formulas.poles import without_poles
 from thiele.limits import Floats
 from thiele.valuation.equations import at_start
 from thiele.valuation.policy import Policy, read_policy
@@ -22,14 +23,29 @@ from thiele.valuation.schedule import HORIZON
 _FROM = Formula("col", (), "_from")
 
 
+def _as_sums(formulas: Sequence[Formula]) -> Linear:
+    """A sweep finds the brief piece beside a pole, which the nodes of a quadrature would miss."""
+    linear = Linear(
+        start=_FROM, end=HORIZON, subjects=[Subject("the formula", f) for f in formulas]
+    )
+    unit = linear.variable(ONE)
+    for formula in formulas:
+        linear.flow(integral := linear.sum(), unit, formula)
+        linear.results.append(integral.final)
+    return linear
+
+
 def integrals(
     formulas: Sequence[Formula], book: Book, effort: Effort, start: Any, end: Any
 ) -> Floats:
     """Each formula's integral between two times since issue, as [formula][policy]."""
+    bounded = book.having(_from=start, _horizon=end, _entry=book["_entry"])
+    smoothed = [without_poles(formula) for formula in formulas]
+    if smoothed != list(formulas):
+        return Program(_as_sums(smoothed)).run(bounded, effort)
     values = at_start(formulas)
     values.subjects = [Subject("the formula", formula) for formula in formulas]
     span = Linear(start=_FROM, end=HORIZON, breaks=list(formulas))
-    bounded = book.having(_from=start, _horizon=end, _entry=book["_entry"])
     return Quadrature(values, span, "_start").run(bounded, effort)
 
 

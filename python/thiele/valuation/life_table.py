@@ -20,7 +20,7 @@ from thiele.formulas.functions import minimum
 from thiele.interest import Curve, discount, effective_rate
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, check_state
-from thiele.valuation.chain import Chain
+from thiele.valuation.chain import Chain, exits_of
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.schedule import HORIZON, policy_conditions
 
@@ -125,7 +125,11 @@ def model_effort(model: Model, rtol: float | None, threads: int | None = None) -
 def open_system(chain: Chain) -> Linear:
     """An empty system on the chain, from the start to the horizon."""
     end = minimum(HORIZON, STOP)
-    return Linear(end=end, subjects=chain.subjects(), preconditions=policy_conditions())
+    return Linear(
+        end=end,
+        subjects=chain.subjects(),
+        preconditions=[*policy_conditions(), *chain.conditions()],
+    )
 
 
 def _occupancy(model: Model, first: str, interest: float | Curve | None) -> Linear:
@@ -138,7 +142,7 @@ def _occupancy(model: Model, first: str, interest: float | Curve | None) -> Line
         return linear
     linear.discount = chain.force
     sources = [(state, ONE) for state in model.states]
-    for state, rate in sources + [(key[0], rate) for key, rate in model.transitions.items()]:
+    for state, rate in sources + [(a, exits_of(model, a)[b]) for a, b in model.transitions]:
         linear.observed.append(linear.sum())
         if state in p:
             linear.flow(linear.observed[-1], p[state], rate)
@@ -159,7 +163,9 @@ def occupancy(
 def _times(times: Any, book: Book) -> Floats:
     points = limits.increasing(np.atleast_1d(limits.array(times, "times")), "times")
     start = float(book.array("_start")[0])
-    if points[0] < start - SAME_DATE or points[-1] > limits.LIFETIME or len(points) > limits.TIMES:
+    if len(points) > limits.TIMES:
+        raise InputError(f"at most {limits.TIMES:,} times can be asked for, not {len(points):,}")
+    if points[0] < start - SAME_DATE or points[-1] > limits.LIFETIME:
         raise InputError(
             f"times are years since issue, from the valuation date at {start:g} up to "
             f"{limits.LIFETIME:g}, but these run from {points[0]:g} to {points[-1]:g}"
@@ -226,10 +232,10 @@ def _hazards(model: Model, first: tuple[str, ...]) -> Linear:
     chain = Chain(model, 0.0, first)
     linear = open_system(chain)
     unit = linear.variable(ONE)
-    for key, rate in model.transitions.items():
+    for origin, target in model.transitions:
         linear.observed.append(linear.sum())
-        if key[0] in chain.exits:
-            linear.flow(linear.observed[-1], unit, rate)
+        if origin in chain.exits:
+            linear.flow(linear.observed[-1], unit, chain.exits[origin][target])
     return linear
 
 

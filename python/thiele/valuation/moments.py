@@ -122,7 +122,7 @@ def _raw_moments(plan: Product, effort: Effort, order: int, first: str, book: Bo
 
 def _central(plan: Product, first: str, order: int) -> Linear:
     net = plan.net(first, reserves=True)
-    at_risk = net.at_risk()
+    at_risk = net.at_risk
     streams = [Stream("at risk", "benefits", a, r, b) for (a, b), r in at_risk.items()]
     for state, exits in net.chain.exits.items():
         expected = total(rate * at_risk[state, target] for target, rate in exits.items())

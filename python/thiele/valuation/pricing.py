@@ -10,6 +10,7 @@ from thiele._engine.linear import Condition, Linear
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.contract import GROUPS, NATURAL
+from thiele.errors import ThieleError
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import absolute, is_zero, product, select, total
 from thiele.interest import Curve
@@ -131,15 +132,30 @@ def equation(plan: Product, book: Book, effort: Effort) -> Floats:
     return plan.run(_equation, book.having(_level=0.0), effort)
 
 
+def in_force_on_curve(plan: Product, book: Book) -> Any:
+    """Whether each policy's issue lies before its premium basis says anything."""
+    pricing = plan.basis.premium_basis or plan.basis
+    return isinstance(pricing.interest, Curve) and np.asarray(book["elapsed"]) > 0
+
+
+def require_premiums(plan: Product, book: Book) -> None:
+    """For policies that give no premium."""
+    book.refuse(
+        in_force_on_curve(plan, book),
+        "a policy in force on a yield curve must give its premium, since the curve says "
+        "nothing about the past. A premium_basis with a flat rate can also set it.",
+        "premium",
+    )
+
+
 def check_at_issue(plan: Product, book: Book, effort: Effort) -> None:
     """Refuses policies that cannot be taken back to their issue."""
-    if isinstance(plan.basis.interest, Curve):
-        book.refuse(
-            np.asarray(book["elapsed"]) > 0,
-            "a policy in force on a yield curve must give its premium, since the curve says "
-            "nothing about the past. A premium_basis with a flat rate can also set it.",
-            "premium",
-        )
+    book.refuse(
+        in_force_on_curve(plan, book),
+        "this is measured at issue, {:g} years ago, but a yield curve says nothing about the "
+        "time before the valuation date. Give a premium_basis with the flat rate of that time.",
+        "elapsed",
+    )
     if np.any(book["elapsed"]) or np.any(book["duration"]):
         plan.ends(book, effort)  # Checks the columns that pricing at issue sets aside.
 
@@ -178,11 +194,39 @@ def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Bo
     level = np.where(missing, 0.0, book.array("premium"))
     index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve), book.size))
     if index.size:
-        cost, income = equivalence(
-            plan, book if index.size == book.size else book.take(index), effort
-        )
+        unpriced = book if index.size == book.size else book.take(index)
+        require_premiums(plan, unpriced)
+        cost, income = equivalence(plan, unpriced, effort)
         level[index] = cost / income
     return book.having(_level=level, _solve=np.broadcast_to(solve, book.size).astype(np.float64))
+
+
+def _where_possible(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floats]:
+    """As `equivalence`, with NaN in place of an error."""
+    try:
+        return equivalence(plan, book, effort)
+    except ThieleError:
+        attempt, issued = plan.on_premium_basis().attempt, book.at_issue().having(_level=0.0)
+        cost, income, solvable = issued.gather(lambda _, part: attempt(_equation, part, effort))
+        return cost, np.where(solvable >= 0, income, np.nan)
+
+
+def asked(plan: Product, book: Book, effort: Effort) -> Floats:
+    """The level that equivalence asks for, whatever is charged. It is NaN where there is none.
+
+    That is so for a policy in force on a curve, and for one that gives its premium if the basis
+    cannot price it at issue.
+    """
+    levels = np.full(book.size, np.nan if plan.pattern else 0.0)
+    possible = np.broadcast_to(np.logical_not(in_force_on_curve(plan, book)), book.size)
+    missing = np.isnan(book.array("premium"))
+    for rows, solve in ((possible & missing, equivalence), (possible & ~missing, _where_possible)):
+        if plan.pattern and rows.any():
+            cost, income = solve(
+                plan, book if rows.all() else book.take(np.flatnonzero(rows)), effort
+            )
+            levels[rows] = cost / income
+    return levels
 
 
 def values_at_level(plan: Product, book: Book, effort: Effort) -> Floats:

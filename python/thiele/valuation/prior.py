@@ -19,6 +19,7 @@ from thiele.errors import AccuracyError, InputError, check_choice, suggestion
 from thiele.formulas.formula import Formula, columns_of
 from thiele.formulas.functions import label_text
 from thiele.limits import Floats
+from thiele.valuation import distributions
 from thiele.valuation.product import Product
 
 Hidden = dict[str, Any]
@@ -93,7 +94,9 @@ class _Continuous:
                 f"the prior of {self.name} has no valid quantiles: check its parameters"
             )
         slope = usable * np.pi * np.cosh(s) * tail * (1 - tail)
-        values = np.where(usable, values, values[len(lower)])
+        values = distributions.above_zero(
+            self.distribution, np.where(usable, values, values[len(lower)])
+        )
         return {self.name: values}, slope * (half * kronrod).ravel(), slope * (half * gauss).ravel()
 
     def refine(self, errors: Floats, outermost: Floats) -> bool:
@@ -110,7 +113,8 @@ class _Continuous:
         return bool(added)
 
     def draw(self, random: np.random.Generator, count: int) -> Hidden:
-        return {self.name: np.asarray(self.distribution.rvs(size=count, random_state=random), "d")}
+        drawn = np.asarray(self.distribution.rvs(size=count, random_state=random), np.float64)
+        return {self.name: distributions.above_zero(self.distribution, drawn)}
 
 
 def _classes(names: tuple[str, ...], given: Mapping[Any, Any]) -> _Classes:
@@ -127,12 +131,6 @@ def _classes(names: tuple[str, ...], given: Mapping[Any, Any]) -> _Classes:
     return _Classes(values, weights / weights.sum())
 
 
-def _is_many(distribution: Any) -> bool:
-    """Whether arrays among its parameters make it several distributions."""
-    parameters = *getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()
-    return any(map(np.ndim, parameters)) and bool(np.ndim(distribution.ppf(0.5)))
-
-
 def _joined(rules: Sequence[Rule]) -> tuple[Hidden, Floats]:
     """Every combination of the rules' nodes, and its weight."""
     if len(rules) == 1:
@@ -147,27 +145,19 @@ def _axis(key: Any, given: Any) -> _Classes | _Continuous:
     names = key if isinstance(key, tuple) else (key,)
     if isinstance(given, Mapping):
         return _classes(names, given)
-    frozen = hasattr(given, "dist") or not getattr(given, "numargs", 1)
-    if len(names) != 1 or not frozen or not hasattr(given, "ppf") or _is_many(given):
+    given = distributions.as_frozen(given)
+    frozen = hasattr(given, "dist") or not getattr(given, "numargs", 0)
+    if len(names) != 1 or not frozen or not hasattr(given, "ppf") or distributions.is_many(given):
         raise InputError(
             f"the prior of {key} must be a frozen SciPy distribution, such as "
             "scipy.stats.gamma(2, scale=0.5), or a mapping from values to weights"
         )
-    if not hasattr(given, "pmf"):
+    if not distributions.is_discrete(given):
         return _Continuous(names[0], given, _FIRST_EDGES)
-    support = getattr(getattr(given, "dist", given), "xk", None)
-    low, high = given.ppf([1e-15, 1 - 1e-15])
-    if not high - low < _MOST_NODES:
+    atoms = distributions.atoms(given, _MOST_NODES)
+    if atoms is None:
         raise InputError(f"the prior of {key} has too many values, or invalid parameters")
-    if support is None:
-        values = np.arange(low, high + 1)
-        weights = given.pmf(values)
-    else:
-        values, weights = (
-            support + (given.support()[0] - support[0]),
-            getattr(given, "dist", given).pk,
-        )
-    return _Classes({names[0]: values.astype(np.float64)}, weights / weights.sum())
+    return _Classes({names[0]: atoms[0]}, atoms[1] / atoms[1].sum())
 
 
 class Prior:

@@ -19,7 +19,7 @@ from thiele.errors import InputError
 from thiele.formulas.formula import ONE, ZERO, Formula, constant, uses
 from thiele.formulas.functions import is_zero, maximum, premium, product, reached, total
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Basis
+from thiele.model import Basis, Transition
 from thiele.payments import At
 from thiele.valuation import equations, natural
 from thiele.valuation.chain import Chain, closure, usual_size
@@ -43,13 +43,8 @@ class Net(NamedTuple):
     prelude: Linear | None
     reserves: Mapping[str, Formula]
     size: Formula
-
-    def at_risk(self) -> dict[tuple[str, str], Formula]:
-        """What each transition costs, counting the change of reserve."""
-        return {
-            (a, b): total([lump, self.reserves.get(b, ZERO)]) - self.reserves[a]
-            for (a, b), lump in self.chain.lumps(self.streams).items()
-        }
+    at_risk: Mapping[Transition, Formula] = {}
+    """What each transition costs, counting the change of reserve."""
 
 
 Route = Callable[[Book], Floats]
@@ -202,8 +197,11 @@ class Product:
     ) -> tuple[Linear, list[dict[str, Variable]]]:
         """Reserves for each pair of weights on the fixed amounts and on the premium."""
         variants = [[weighted(stream, *pair) for stream in streams] for pair in weights]
-        on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(self.on_reserve)]
-        return equations.thiele(self.schedule, chain, variants, on_reserve, self.size)
+        return equations.thiele(self.schedule, chain, variants, self.per_reserve(chain), self.size)
+
+    def per_reserve(self, chain: Chain) -> list[Stream]:
+        """What is paid for each unit of the reserve."""
+        return [stream.paying(stream.parts.per_reserve) for stream in chain.own(self.on_reserve)]
 
     def net(self, first: str, *, reserves: bool = False, whole: bool = False) -> Net:
         chain = self.chain(first, whole)
@@ -214,7 +212,12 @@ class Product:
         values = dict.fromkeys(chain.states, ZERO)
         values |= {state: variable.recorded for state, variable in variables.items()}
         net = [weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
-        return Net(chain, net, prelude if variables else None, values, self.size)
+        given_up = chain.given_up(self.per_reserve(chain))
+        at_risk = {
+            (a, b): total([lump, values.get(b, ZERO)]) - product(given_up[a, b], values[a])
+            for (a, b), lump in chain.lumps(weighted(s, FIXED, LEVEL) for s in streams).items()
+        }
+        return Net(chain, net, prelude if variables else None, values, self.size, at_risk)
 
     def run(
         self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any, power: int = 1

@@ -72,10 +72,6 @@ def added(waves: Iterable[Wave]) -> Wave:
     return {key: taylor.added(parts) for key, parts in terms.items()}
 
 
-def negated(wave: Wave) -> Wave:
-    return {key: taylor.scaled(series, -1) for key, series in wave.items()}
-
-
 def _antiderivative(periodic: Polynomial) -> Polynomial:
     """Of a polynomial in θ - ½ less its mean: the one whose own mean is 0."""
     found = (periodic - _mean(periodic)).integ()
@@ -119,8 +115,7 @@ class Ripple:
         self._delay = self._delay_wave()
 
         self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
-        self.on_reserve = [s.paying(s.parts.per_reserve) for s in chain.own(plan.on_reserve)]
-        kept = equations.retained(chain, self.on_reserve)
+        self.on_reserve = plan.per_reserve(chain)
         smooth = [new for s in streams for new in self._smoothed(s, plan.schedule.end)]
         prelude, (means,) = plan.thiele(chain, smooth, [(FIXED, LEVEL)])
         prelude.recorded, prelude.least_step = list(means.values()), 4 * self._h
@@ -140,8 +135,8 @@ class Ripple:
         linear.discount = product(constant(float(power)), chain.force)
         linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in prelude.jumps]
         self.p = chain.probabilities(linear)
-        for state, variable in self.p.items():
-            variable.decay = total([variable.decay, *(kept[state] if retaining else ())])
+        for state, rate in chain.released(self.on_reserve if retaining else []).items():
+            self.p[state].decay = rate
         self._doubt = self._add_doubt()
 
     def _is_instalment(self, stream: Stream) -> bool:
@@ -223,8 +218,8 @@ class Ripple:
 
     def at_risk(self, key: Transition) -> Wave:
         """What a transition costs, counting the change of reserve."""
-        left = total([self.chain.lumps(self.on_reserve)[key], constant(-1.0)])
-        given_up = self.times(self.wave(left), self.reserves[key[0]])
+        share = self.wave(-self.chain.given_up(self.on_reserve)[key])
+        given_up = self.times(share, self.reserves[key[0]])
         return added([self._claims(key), self.reserves.get(key[1], {}), given_up])
 
     def _generator(

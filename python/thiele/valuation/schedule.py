@@ -24,9 +24,11 @@ from thiele.formulas.functions import (
     time,
 )
 from thiele.formulas.linear import Parts, split
+from thiele.formulas.lines import on_dates
+from thiele.formulas.poles import without_poles
 from thiele.limits import SAME_DATE
 from thiele.model import Model, check_state
-from thiele.payments import At, On, Payment, While
+from thiele.payments import At, On, Payment, While, WhileOrOnce
 
 HORIZON = Formula("col", (), "_horizon")
 """Where a contract for life is cut off, when a sweep must know that in advance."""
@@ -133,7 +135,7 @@ class Schedule:
 
     def streams_of(self, name: str, group: str, payment: Payment) -> list[Stream]:
         if isinstance(payment, On):
-            amount = within(payment.amount, time, payment.start, payment.end)
+            amount = within(without_poles(payment.amount), time, payment.start, payment.end)
             return [
                 Stream(
                     name, group, origin, amount, target, lag=payment.frequency, until=payment.end
@@ -142,18 +144,19 @@ class Schedule:
             ]
         amount, dates = payment.amount, None
         if isinstance(payment, At):
-            dates = self._once(payment.time)
+            amount, dates = on_dates(amount), self._once(payment.time)
         elif payment.frequency is not None:
-            amount, dates = amount / payment.frequency, self._instalments(payment)
+            amount, dates = on_dates(amount) / payment.frequency, self._instalments(payment)
         else:
-            amount = within(amount, time, payment.start, payment.end)
+            amount = within(without_poles(amount), time, payment.start, payment.end)
             longest = payment.max_duration
             last = None if longest is None else payment.waiting + longest
             amount = within(amount, duration, payment.waiting, last)
-        states = self._states(name, payment.state)
-        return [
-            Stream(name, group, state, amount, dates=dates, until=_end(payment)) for state in states
-        ]
+        until, states = _end(payment), self._states(name, payment.state)
+        streams = [Stream(name, group, state, amount, dates=dates, until=until) for state in states]
+        if isinstance(payment, WhileOrOnce):
+            streams += self.streams_of(name, group, payment.once)
+        return streams
 
     def _states(self, name: str, states: tuple[str, ...] | None) -> list[str]:
         where = f'payment "{name}": '

@@ -166,7 +166,10 @@ class Valuation(Viewable):
         found = breakdown.on_other_basis(
             self._plan, other, self._given, self._effort, self._results
         )
-        return Effect(*(found - self._results)[:5, 0].tolist())
+        change = found - self._results
+        if not self._plan.natural:
+            change[0] = found[0] - pricing.asked(self._plan, self._given, self._effort)
+        return Effect(*change[:5, 0].tolist())
 
     def premium_split(self, state: str | None = None, frequency: int = 1) -> pl.DataFrame:
         """Each period's premiums in a state, split into outgo, savings and risk."""

@@ -35,7 +35,7 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
     linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
     if net.prelude is not None:
         net.prelude.integrated = not by_state and not plan.periodic
-    p, at_risk, size = net.chain.probabilities(linear), net.at_risk(), net.size * net.size
+    p, at_risk, size = net.chain.probabilities(linear), net.at_risk, net.size * net.size
     for state, exits in net.chain.exits.items():
         if by_state or not linear.observed:
             linear.observed.append(linear.sum(size))
