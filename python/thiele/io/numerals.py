@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import polars as pl
 
+from thiele.io import marks
 from thiele.io.conventions import Evidence
 from thiele.io.options import option
 
@@ -108,9 +109,11 @@ def not_a_number(value: str | None, mark: str | None) -> str:
     """Why a cell could not be read."""
     if value is None or not value.strip():
         return "the cell is empty, and a number is needed"
+    if reason := marks.explained(value):
+        return reason
     if mark and parse_numbers(pl.Series([value]), _OTHER[mark]).is_finite().any():
         return (
             f'"{value}" is not a number with the decimal mark "{mark}", which the file is read '
-            f"with. Mend it, or give {option('decimal')}."
+            f"with. Mend it, or give {option('decimal')}, which then holds for every number."
         )
     return f'"{value}" is not a finite number'
