@@ -174,6 +174,7 @@ def test_a_continuous_natural_premium_where_death_is_certain(fractional):
 
 
 @pytest.mark.parametrize("power", [1, 2])
-def test_a_pole_is_not_integrated(power):
+@pytest.mark.parametrize("zero", [th.time**2 - 2, th.time - 2**0.5, th.exp(th.time**2) - np.exp(2)])
+def test_a_pole_is_not_integrated(zero, power):
     with pytest.raises(th.AccuracyError, match=r"near 1\.41421"):
-        pv(th.While("alive", 1 / (th.time**2 - 2) ** power), life(MAKEHAM), 5)
+        pv(th.While("alive", 1 / zero**power), life(MAKEHAM), 5)

@@ -196,6 +196,22 @@ def test_de_moivre(term):
     assert v.cashflows(1)["amount"].to_numpy()[:60] == approx(1 / 60, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("rate", "survival"),
+    [
+        (0.5 * time**-0.5 / (1 + time**0.5), 0.5),
+        (-0.5 * th.log(time), np.exp(-0.5)),
+        (0.05 * time**-0.5 + 0.07 * time**-0.3, np.exp(-0.2)),
+        (0.5 * exp(-time) * (1 - exp(-time)) ** -0.5, np.exp(-((1 - 1 / np.e) ** 0.5))),
+        (th.steps(time, [0, 0.75], [0, (time - 0.75) ** 0.5 / (time - 0.75)]), np.exp(-1)),
+        (2 * age / (41**2 - age**2), 0),
+    ],
+)
+def test_other_poles(rate, survival):
+    found = pv(th.At(1, "alive"), life(rate, 0.0), 1, issue_age=40)
+    assert found == approx(survival, rel=1e-8, abs=1e-14)
+
+
 def test_nobody_reaches_a_limiting_age():
     basis, yearly = life(0.25 / (110 - age), 0.0), th.While("alive", frequency=1, timing="arrear")
     assert pv(yearly, basis, 4, issue_age=106) == approx(sum((k / 4) ** 0.25 for k in range(4)))

@@ -57,7 +57,7 @@ class VolterraSolver final : public HistorySolver {
     for (int k = 0; k < system_.tape.columns; ++k) machine_.column(k) = row.columns[k][0];
     machine_.run_row();
     now_ = machine_[system_.start][0], end_ = machine_[system_.end][0];
-    proposal_ = 0.5, attempts_ = 0;
+    proposal_ = 0.5, attempts_ = narrow_ = 0;
     for (int k = 0; k < system_.variables(); ++k) {
       values_[k].fill(machine_[system_.initial[k]][0]);
       largest_[k] = 0;
@@ -139,8 +139,9 @@ class VolterraSolver final : public HistorySolver {
         // A panel that was cut short says little against a longer one.
         const bool cut = kinked || h == stop - now_;
         proposal_ = std::max(h * std::min(ideal, 3.0), cut && ideal > 1 ? proposal_ : 0);
-        // So many tiny panels mean a pole, or noise, and not a kink.
-        if (h < kNarrowest) attempts_ += kMostAttempts / 200;
+        // So many tiny panels in a row mean a pole, or noise, and not a kink.
+        narrow_ = h < kNarrowest ? narrow_ + 1 : 0;
+        if (narrow_ > 200) return false;
         accept(h, h == stop - now_ ? stop : now_ + h, segments);
         return true;
       }
@@ -347,7 +348,7 @@ class VolterraSolver final : public HistorySolver {
   std::vector<int> place_;  // the first row of each variable in the block that is being solved
   Pack nodes_ = 0.0;
   double now_ = 0, end_ = 0, proposal_ = 0;
-  int attempts_ = 0;
+  int attempts_ = 0, narrow_ = 0;
 };
 
 inline std::unique_ptr<HistorySolver> history_solver(const Volterra& volterra,

@@ -104,7 +104,7 @@ class While(_Frozen):
 
 
 class WhileOrOnce(While):
-    """A premium up to an `end` that differs by policy, and a single one at issue where that is 0."""
+    """A premium up to an `end` that differs by policy, or a single one where that is 0."""
 
     @property
     def once(self) -> At:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 from thiele._engine.linear import Condition, Linear
 from thiele.book import Book, bad_rows
 from thiele.errors import AccuracyError, Fault
 from thiele.formulas.evaluate import evaluate_parts, out_of_range, with_clocks
+from thiele.formulas.formula import ONE, Formula, rewrite
+from thiele.formulas.poles import UNRESOLVED
 from thiele.limits import SAME_DATE
 
 Blame = tuple[str, str | None]
@@ -22,6 +25,10 @@ class Failure(NamedTuple):
     at: float
     entry: float
     part: int
+
+
+class _Pole(Exception):
+    """What the core found undefined is a pole that it cannot integrate."""
 
 
 def raise_failures(
@@ -38,11 +45,12 @@ def raise_failures(
         values = book.row(failure.row)
         if entry_column is not None:
             values[entry_column] = failure.entry
-        if failure.cause in ("tolerance", "rounding"):
-            at = -failure.at if linear.backward else failure.at
-            _, fault = book.fault(failure.row, _inaccuracy(failure.cause, at, rtol))
-            raise AccuracyError(str(fault))
-        found.append(book.fault(failure.row, *_blame(failure, linear, values)))
+        with suppress(_Pole):
+            if failure.cause not in ("tolerance", "rounding"):
+                found.append(book.fault(failure.row, *_blame(failure, linear, values)))
+                continue
+        at = -failure.at if linear.backward else failure.at
+        raise AccuracyError(str(book.fault(failure.row, _inaccuracy(failure.cause, at, rtol))[1]))
     raise bad_rows(found)
 
 
@@ -80,6 +88,11 @@ def _unmet(condition: Condition, values: dict[str, Any]) -> Blame:
     return outside or (condition.reason.format(*shown), condition.column)
 
 
+def _nears_a_pole(formula: Formula, values: dict[str, Any]) -> bool:
+    finite = rewrite(formula, lambda node: ONE if node is UNRESOLVED else None)
+    return math.isfinite(evaluate_parts(finite, values)[finite])
+
+
 def _bad_subject(linear: Linear, values: dict[str, Any], time: float) -> Blame | None:
     if time < 0 and time > -1e-5:
         return None
@@ -89,6 +102,8 @@ def _bad_subject(linear: Linear, values: dict[str, Any], time: float) -> Blame |
         value = float(parts[formula])
         if math.isfinite(value) and (value >= 0 or not is_rate):
             continue
+        if math.isinf(value) and UNRESOLVED in parts and _nears_a_pole(formula, now):
+            raise _Pole
         outside = out_of_range(formula, parts)
         if outside is not None:
             return f"{outside[0].rstrip('.')}. It is needed for {name}.", outside[1]

@@ -30,8 +30,12 @@ def number_in(formula: Formula) -> float | None:
     return float(evaluate_parts(formula, {})[formula])
 
 
+def has_steps(formula: Formula) -> bool:
+    return any(part._op in ("floor", "rank") and uses(part, *CLOCKS) for part in walk([formula]))
+
+
 def at_clock(formula: Formula, clock: Formula, reading: Formula) -> Formula:
-    """The formula when `duration` has that reading, or else `time` and the clocks that follow it."""
+    """The formula when `duration` has that reading, or else `time` and the clocks beside it."""
     if clock is duration:
         return substitute(formula, duration=reading)
     age, year = col("issue_age") + reading, col("issue_year") + reading
@@ -69,15 +73,14 @@ def _edges(rate: Formula) -> Iterator[tuple[frozenset[str], Formula]]:
             continue
         key = node._args[0]
         series = expand(key)
-        stepped = any(part._op in ("floor", "rank") and uses(part, *CLOCKS) for part in walk([key]))
-        if len(series) == 2 and len(key._uses) == 1 and not stepped:
+        if len(series) == 2 and len(key._uses) == 1 and not has_steps(key):
             start = at_clock(key, duration if uses(key, "duration") else time, ZERO)
             for edge in node._data.tolist():
                 yield key._uses, (edge - start) / series[1]
 
 
 def lost_in_windows(rate: Formula) -> Iterator[Formula]:
-    """For each two steps that could be on the same date: the rate's integral between, if they are."""
+    """For each two steps that could share a date: the rate's integral between, if they do."""
     edges = list(_edges(rate))
     for (clocks, a), (others, b) in combinations(edges if len(edges) <= _MOST_EDGES else [], 2):
         gap = absolute(b - a)

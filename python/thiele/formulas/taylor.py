@@ -79,7 +79,7 @@ class Expansion:
             found = _either(node._args[0], args[1], args[2], node._data)
         else:
             above = reached(node._args[0] - node._args[1], 0.0)
-            found = _either(above, *(args if op == "max" else args[::-1]))
+            found = _either(above, args[op == "min"], args[op == "max"])
         return [node, *found[1:]]
 
     def _quotient(self, a: Series, b: Series) -> Series:

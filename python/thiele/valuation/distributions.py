@@ -38,7 +38,7 @@ def is_many(law: Any) -> bool:
 
 
 def _unshifted(law: Any) -> tuple[Any, float]:
-    """A discrete distribution without its `loc`, and that. A shifted value may round off its atom."""
+    """A discrete distribution without its `loc`, and that. A shifted value may miss its atom."""
     if not hasattr(law, "dist"):
         return law, 0.0
     count, keywords = law.dist.numargs, dict(law.kwds)
