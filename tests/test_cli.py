@@ -16,6 +16,7 @@ from pytest import approx
 
 import thiele as th
 from thiele.cli import main
+from thiele.report import write_report
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 COMMAND = [sys.executable, "-m", "thiele"]
@@ -107,7 +108,9 @@ def test_a_failure_harms_no_file(thiele):
     assert sorted(os.listdir()) == ["out.csv", "policies.csv", "product.toml"]
 
 
-@pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@pytest.mark.parametrize(
+    ("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGHUP, 129)]
+)
 def test_an_interruption_leaves_nothing_half_written(thiele, stop, code):
     pl.DataFrame(policies(200_000)).write_csv(FILES[1])
     slow = Path(FILES[0]).read_text().replace('amount = "income"', "waiting = 0.1")
@@ -123,6 +126,22 @@ def test_an_interruption_leaves_nothing_half_written(thiele, stop, code):
         assert (run.communicate(timeout=60)[1], run.returncode) == (b"", code)
     assert Path("out.csv").read_text() == "earlier"
     assert len(os.listdir()) == 3
+
+
+@pytest.mark.parametrize("command", ["value", "check", "cashflows", "solidarity", "report"])
+def test_the_summary_names_defaults_and_spare_columns(thiele, command):
+    Path(FILES[1]).write_text("x,issue_age,rating,income,office,duration_mth\n,40,1,9,Bern,24\n")
+    mapped = ["--column", "elapsed=duration_mth", "--unit", "elapsed=months", "--cells", "B:F"]
+    code, text = thiele(command, *FILES, *mapped)
+    assert code == 0
+    assert "default: duration (0), count (1), premium (by equivalence), state (the first" in text
+    assert "Columns not used: office." in text
+
+
+def test_the_report_does_not_join_its_dataset(thiele):
+    pl.read_csv(FILES[1]).write_parquet("book", partition_by="rating")
+    with pytest.raises(th.InputError, match="would overwrite"):
+        write_report(Path(FILES[0]), Path("book"), Path("book/report.html"))
 
 
 def test_progress_is_shown_only_on_a_terminal(thiele):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import polars as pl
@@ -84,3 +85,37 @@ def test_a_worker_lost_part_way(client, dataset):
     assert (dataset.parent / "died").exists()
     assert len(before & set(client.run(os.getpid).values())) == 1
     assert found.equals(th.value_portfolio(*product, dataset))
+
+
+def test_the_decimal_mark_is_settled_once_for_the_dataset(client, tmp_path):
+    for k, income in enumerate(["100.000,50", "250.000"]):
+        part = pl.DataFrame({"issue_age": [40], "rating": 1, "income": income})
+        part.write_parquet(tmp_path / f"{k}.parquet")
+    product = th.read_product(PRODUCT)
+    plain = th.value_portfolio(*product, {"issue_age": 40, "rating": 1, "income": [100000.5, 25e4]})
+    assert cluster.value_dataset(client, *product, tmp_path).drop("id").equals(plain.drop("id"))
+
+
+def test_the_policies_are_never_written_over(client, dataset):
+    part = next(dataset.rglob("*.parquet"))
+    for source, output in ((part, part), (dataset, part), (dataset, dataset / "new.parquet")):
+        with pytest.raises(th.InputError, match="would overwrite"):
+            cluster.value_dataset(client, *th.read_product(PRODUCT), source, output=output)
+
+
+def test_the_scheduler_goes_away(dataset, tmp_path):
+    """It has no workers, so the run waits until then."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=0, **options) as local:
+        arguments = ["value", PRODUCT, dataset, "-o", tmp_path / "out.csv"]
+        command = subprocess.Popen(
+            [sys.executable, "-m", "thiele", *arguments, "--scheduler", local.scheduler_address],
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        while not local.scheduler.tasks and command.poll() is None:
+            time.sleep(0.05)
+    _, errors = command.communicate(timeout=90)
+    assert (command.returncode, errors.count("\n")) == (1, 1), errors
+    assert "scheduler" in errors
+    assert list(tmp_path.iterdir()) == [dataset]

@@ -5,12 +5,15 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from thiele.contract import Contract
-from thiele.errors import InputError
+from thiele.errors import InputError, ThieleError
+from thiele.io.files import as_path, kind_of
 from thiele.io.options import FileOptions
 from thiele.model import Basis
 from thiele.risk import stress
@@ -26,32 +29,58 @@ def _value_part(run: Run, part: Path) -> list[Piece]:
     return list(run.pieces(part))
 
 
+@contextmanager
+def _losses(client: Any) -> Iterator[None]:
+    """Turns the loss of the scheduler, or of every worker that tried a task, into one error."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except ThieleError:
+        raise
+    except Exception as error:
+        if isinstance(error, KilledWorker):
+            raise ThieleError(f"the cluster failed: {error}") from error
+        if isinstance(error, CancelledError | OSError) or client.status != "running":
+            reason = getattr(error, "reason", None) or str(error).partition("\n")[0] or repr(error)
+            raise ThieleError(
+                f"the cluster failed, or its scheduler went away: {reason}"
+            ) from error
+        raise
+
+
 def pieces(client: Any, run: Run) -> Iterator[Piece]:
     """The run's pieces in order. Each file of the dataset is one task.
 
     A task has no side effects, so the scheduler can simply run it again if its worker is lost.
     Only a few are outstanding at a time, which bounds the memory that results wait in.
     """
-    from thiele.io.files import kind_of
-    from thiele.io.parquet import parquet_parts
+    from thiele.io.policies import parquet_parts, settled_options
 
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"this needs a dask.distributed.Client, not {type(client).__name__}")
     if not run.policies.is_dir() and kind_of(run.policies) != "parquet":
         raise InputError(f"{run.policies}: a cluster reads a Parquet file or a folder of them")
-    # Dask's own threads fill each worker.
-    run = replace(run, policies=run.policies.resolve(), threads=run.threads or 1)
-    parts, window = parquet_parts(run.policies), 2 * max(sum(client.nthreads().values()), 1)
+    options = settled_options(run.policies, run.needs, run.options)
+    # Links keep their names, which may be partitions. Dask's own threads fill each worker.
+    run = replace(run, policies=run.policies.absolute(), options=options, threads=run.threads or 1)
+    parts = parquet_parts(run.policies)
     pending: deque[Any] = deque()
     try:
+        with _losses(client):
+            window = 2 * max(sum(client.nthreads().values()), 1)
         for done in range(len(parts)):
-            for part in parts[done + len(pending) : done + window]:
-                pending.append(client.submit(_value_part, run, part, pure=False))
-            for piece in pending[0].result():
+            with _losses(client):
+                for part in parts[done + len(pending) : done + window]:
+                    pending.append(client.submit(_value_part, run, part, pure=False))
+                found = pending[0].result()
+            for piece in found:
                 yield piece._replace(progress=(done + 1) / len(parts))
             pending.popleft()
     finally:
-        client.cancel(list(pending))
+        if pending and client.status == "running":
+            with suppress(ThieleError), _losses(client):
+                client.cancel(list(pending))
 
 
 def value_dataset(
@@ -73,12 +102,15 @@ def value_dataset(
     """
     import polars as pl
 
-    from thiele.io.results import ResultWriter, provenance
+    from thiele.io.results import ResultWriter, protect, provenance
 
     bases = stress.stressed_bases(basis, scenarios or {})
-    run = Run(contract, basis, Path(policies), bases, options=options, rtol=rtol, threads=threads)
+    run = Run(
+        contract, basis, as_path(policies), bases, options=options, rtol=rtol, threads=threads
+    )
     if output is None:
         return pl.concat(piece.results for piece in pieces(client, run))
+    protect([as_path(output)], [run.policies])
     totals = []
     with ResultWriter(output, provenance(run.tolerance, [run.policies])) as writer:
         for piece in pieces(client, run):

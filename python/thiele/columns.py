@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from thiele.contract import Contract
 from thiele.errors import InputError
@@ -14,6 +15,13 @@ DEFAULTS = {"elapsed": 0.0, "duration": 0.0, "count": 1.0, "premium": float("nan
 """The number columns that a policy may leave out. Only `premium` may be blank in a row."""
 
 STATE_COLUMNS = ("state", "issue_state")
+
+
+class ColumnUse(NamedTuple):
+    """The optional columns that a source lacks, and the headers in it that nothing reads."""
+
+    defaulted: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

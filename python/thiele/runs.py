@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from thiele.columns import ColumnUse, Needs
 from thiele.contract import Contract
 from thiele.errors import Fault, InputError
 from thiele.io.options import FileOptions
@@ -28,6 +29,7 @@ class Piece(NamedTuple):
     policies: int
     rejects: list[Fault]
     progress: float
+    use: ColumnUse
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,19 @@ class Run:
     def tolerance(self) -> float:
         return product_of(self.contract, self.basis).effort(self.rtol, self.threads).rtol
 
+    @property
+    def needs(self) -> Needs:
+        return stress.scenario_needs(product_of(self.contract, self.basis), self.scenarios)
+
     def pieces(self, part: Path | None = None) -> Generator[Piece, None, None]:
         """The whole file in order, or one part of a Parquet dataset."""
         plan = product_of(self.contract, self.basis)
-        effort, needs = (
-            plan.effort(self.rtol, self.threads),
-            stress.scenario_needs(plan, self.scenarios),
-        )
+        effort = plan.effort(self.rtol, self.threads)
         if self.scenarios and self.deviation:
             raise InputError("the standard deviation is not available together with scenarios")
         faults: list[Fault] = []
         rejects = faults.extend if self.keep_going else None
-        chunks = batches.chunks(self.policies, needs, self.options, part)
+        chunks = batches.chunks(self.policies, self.needs, self.options, part)
         valued = (
             stress.scenario_chunks(plan, self.scenarios, chunks, effort, rejects)
             if self.scenarios
@@ -67,5 +70,5 @@ class Run:
         )
         for chunk, results in valued:
             totals = stress.totals(chunk, results.drop("deviation", strict=False))
-            yield Piece(results, totals, chunk.book.size, faults.copy(), chunk.progress)
+            yield Piece(results, totals, chunk.book.size, faults.copy(), chunk.progress, chunk.use)
             faults.clear()

@@ -7,14 +7,25 @@ import sys
 
 from thiele.errors import InputError, ThieleError
 
+_ENDINGS = (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
+
+
+def _unwind(number: int, _: object) -> None:
+    """Exit by way of the code that removes a half-written result, and let it finish."""
+    for other in _ENDINGS:
+        signal.signal(other, signal.SIG_IGN)
+    sys.exit(128 + number)
+
 
 def main() -> None:
     """Exits with 2 for bad input, 1 for any other failure, and 130 after Ctrl-C."""
     from thiele.cli.app import app
     from thiele.cli.terminal import complain
 
-    # Unwinding, where the default would not, removes a result that is half written.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    for number in _ENDINGS:
+        # Under nohup, a hangup stays ignored.
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _unwind)
     try:
         app(prog_name="thiele")
     except ThieleError as error:

@@ -11,6 +11,7 @@ from typer import Option
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
+from thiele.risk.stress import scenario_needs
 from thiele.valuation import batches
 from thiele.valuation.flow_totals import FlowTotals
 
@@ -44,6 +45,7 @@ def cashflows(
             payments = flows.group_by(*names, "payment", "kind", maintain_order=True)
             summary.append(payments.agg(pl.sum("amount", "present_value")))
     terminal.show_frame(pl.concat(summary))
+    terminal.show_use(chunk.use)
     if output:
         terminal.say(f"\nThe payments of each period are in {output}.")
     else:
@@ -105,6 +107,7 @@ def solidarity(
         ["measure", "value"], [*measures, ("probabilistic solidarity", found.probabilistic)]
     )
     terminal.say("\nA positive transfer is paid beyond a group's own cost.")
+    terminal.show_use(job.use(job.plan.needs.keeping([*factors, *groups])))
     if writer is not None:
         with writer:
             writer.write(found.policies)
@@ -132,3 +135,4 @@ def report(
             progress=advance,
         )
     terminal.say(f"The report is in {output}.")
+    terminal.show_use(job.use(scenario_needs(job.plan, job.described.scenarios)))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from thiele.columns import ColumnUse, Needs
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.valuation.product import Product, product_of
@@ -49,6 +50,12 @@ class Job:
     @functools.cached_property
     def _inputs(self) -> list[Path]:
         return [*self.described.files, self.policies]
+
+    def use(self, needs: Needs) -> ColumnUse:
+        """How the policies' columns meet these needs."""
+        from thiele.io.policies import read_policies
+
+        return next(read_policies(self.policies, needs, self.options, batch_rows=1)).use
 
     def protect(self, outputs: Iterable[Path | None]) -> None:
         """Refuses outputs that would replace an input, or each other."""

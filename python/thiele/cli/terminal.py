@@ -16,8 +16,11 @@ from rich.text import Text
 if TYPE_CHECKING:
     import polars as pl
 
+    from thiele.columns import ColumnUse
+
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _ROWS_SHOWN = 60
+_DEFAULTS = {"elapsed": "0", "duration": "0", "count": "1", "premium": "by equivalence"}
 
 
 def _text(value: object) -> Text:
@@ -56,6 +59,17 @@ def show_frame(frame: pl.DataFrame, most: int = _ROWS_SHOWN) -> None:
     show(frame.columns, frame.head(most).rows())
     if frame.height > most:
         say(f"... and {frame.height - most:,} more rows. Give -o FILE to write them all.")
+
+
+def show_use(use: ColumnUse) -> None:
+    """Say which optional columns took their default, and which of the file's were not used."""
+    if use.defaulted or use.unused:
+        say("")
+    if use.defaulted:
+        named = (f"{name} ({_DEFAULTS.get(name, 'the first state')})" for name in use.defaulted)
+        say(f"Columns that took their default: {', '.join(named)}.")
+    if use.unused:
+        say(f"Columns not used: {', '.join(use.unused)}.")
 
 
 @contextmanager

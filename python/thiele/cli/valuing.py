@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import astuple, fields
@@ -13,7 +14,7 @@ from typer import Option
 from thiele import cluster
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
-from thiele.errors import Fault, InputError, ThieleError, require_extra
+from thiele.errors import Fault, InputError, require_extra
 from thiele.risk import stress
 from thiele.runs import Piece, Run
 from thiele.valuation import batches, checks
@@ -24,17 +25,19 @@ if TYPE_CHECKING:
 
 def _remote(address: str, run: Run) -> Generator[Piece, None, None]:
     require_extra("distributed", "dask")
-    from distributed import Client, KilledWorker
+    from distributed import Client
 
     try:
         client = Client(address, timeout=15)
     except (OSError, ValueError) as error:
         raise InputError(f"there is no Dask scheduler at {address}: {error}") from None
-    with client:
-        try:
+    # Dask logs a traceback for each connection that it loses.
+    logging.disable(logging.CRITICAL)
+    try:
+        with client:
             yield from cluster.pieces(client, run)
-        except (KilledWorker, OSError) as error:
-            raise ThieleError(f"the cluster failed: {error}") from None
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _faults(faults: Sequence[Fault]) -> pl.DataFrame:
@@ -90,6 +93,7 @@ def value(
     summary = stress.added(totals)
     headers = summary["scenario"].to_list() if bases else ["total"]
     terminal.show(["", *headers], [(column.name, *column) for column in summary.drop("scenario")])
+    terminal.show_use(piece.use)
     if output:
         terminal.say(f"\nThe results are in {output}.")
     if rejects:
@@ -110,3 +114,4 @@ def check(job: Job) -> None:
             count += chunk.book.size
             advance(chunk.progress)
     terminal.say(f"No faults in the product or in {_count(count, 'policy', 'policies')}.")
+    terminal.show_use(chunk.use)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
 import polars as pl
 
 from thiele.io.conventions import Evidence
@@ -59,6 +60,12 @@ class Cells:
     def column(self, position: int) -> pl.Series:
         return self.frame.to_series(position)
 
+    def columns(self, positions: Iterable[int]) -> Cells:
+        """These columns of a text file. Those that it does not reach are empty."""
+        blank = pl.repeat(None, len(self), dtype=pl.String, eager=True)
+        chosen = {f"c{k}": self.column(k) if k < self.frame.width else blank for k in positions}
+        return replace(self, frame=pl.DataFrame(chosen))
+
     def lines(self, count: int | None = None) -> list[list[str]]:
         """The first rows, or all, as trimmed text."""
         rows = self.frame[:count].cast(pl.String).rows()
@@ -85,8 +92,6 @@ class Cells:
     def decimal_evidence(self, headers: Mapping[int, str]) -> Evidence:
         """What these columns say about the decimal mark."""
         evidence = Evidence()
-        if self.typed and all(self.column(position).dtype != pl.String for position in headers):
-            return evidence
         for position, header in headers.items():
             column = self.column(position)
             if column.dtype == pl.String:
@@ -98,6 +103,20 @@ class Cells:
             # Beside decimal commas, a point may group thousands after all.
             return replace(self, plain=False).decimal_evidence(headers)
         return evidence
+
+
+def typed_cells(
+    source: str, frame: pl.DataFrame, start: int, numbers: Mapping[str, pl.Series]
+) -> Cells:
+    """Rows of a frame. `numbers` has the value of each cell of a text column that is a number."""
+    frame = frame.with_columns(pl.selectors.categorical().cast(pl.String))
+    frame = frame.with_columns(pl.selectors.enum().cast(pl.String))
+    exact = None
+    if numbers:
+        blank = pl.repeat(None, frame.height, dtype=pl.Float64, eager=True)
+        exact = pl.DataFrame({name: numbers.get(name, blank) for name in frame.columns})
+    rows = np.arange(start + 1, start + 1 + frame.height)
+    return Cells(source, frame, rows, exact, plain=True, typed=True)
 
 
 def _has_fractions(numbers: pl.Series) -> bool:

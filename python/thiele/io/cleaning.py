@@ -6,7 +6,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -15,15 +15,15 @@ from itertools import accumulate
 import numpy as np
 import polars as pl
 
-from thiele.columns import STATE_COLUMNS, Needs
+from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import Fault, InputError, suggestion
 from thiele.formulas.functions import label_text
-from thiele.io import dates
+from thiele.io import dates, marks
 from thiele.io.cells import Cells
-from thiele.io.conventions import Evidence, settle
 from thiele.io.headers import Match
+from thiele.io.notation import Notation
 from thiele.io.numerals import not_a_number
-from thiele.io.options import FileOptions
+from thiele.io.options import PER_YEAR, FileOptions
 from thiele.limits import Floats, Integers
 
 _TOTAL = re.compile(r"\s*(?:(?:grand|sub)\W?)?(?:totals?|sum)\W*", re.IGNORECASE)
@@ -42,10 +42,13 @@ class Batch:
     rows: Integers
     faults: list[Fault]
     progress: float
+    use: ColumnUse
 
 
 def _as_text(column: pl.Series) -> pl.Series:
     """A column as text, in which 1.0 is "1"."""
+    if column.dtype.is_decimal():
+        return column.cast(pl.String).str.replace(r"\.0*$|(\.\d*[1-9])0+$", "${1}")
     if not column.dtype.is_float():
         return column.cast(pl.String)
     column = column.fill_nan(None)
@@ -75,86 +78,53 @@ def _loose(label: str) -> str:
     return re.sub(r"[\s_]+", "", re.sub(r"^(-?\d+)[.,]00?$", r"\1", text))
 
 
-class Cleaner:
-    """Reads the blocks of one file. What it settles about numbers and dates holds for them all."""
-
-    def __init__(self, needs: Needs, options: FileOptions) -> None:
-        self.needs, self.options = needs, options
-        self.decimal: str | None = options.decimal
-        self.date_order: str | None = options.date_order
-
-    def study(self, cells: Cells, match: Match, everything: Callable[[], Iterable[Cells]]) -> None:
-        """Settle the decimal mark and the order of dates, if these cells depend on them."""
-        for name, position in match.positions.items():
-            dtype = cells.column(position).dtype
-            countable = dtype.is_numeric() or dtype in (pl.String, pl.Boolean, pl.Null)
-            if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration, pl.Time):
-                countable = False
-            elif name not in match.numbers:
-                continue
-            if not countable:
-                header = match.headers[position]
-                raise InputError(f'{cells.source}: column "{header}" cannot hold {dtype}')
-        headers = {position: match.headers[position] for position in match.numbers.values()}
-        if self.decimal is None:
-            rest = (other.decimal_evidence(headers) for other in _lazily(everything))
-            self.decimal = settle(cells.decimal_evidence(headers), rest)
-        if self.date_order is None and match.dates:
-            rest = (_date_evidence(other, match, self.options) for other in _lazily(everything))
-            self.date_order = settle(_date_evidence(cells, match, self.options), rest)
-
-    def clean(self, cells: Cells, match: Match, progress: float) -> Batch:
-        sheet = _Sheet(cells, match)
-        for name, position in match.kept.items():
-            column = cells.column(position)
-            column = _as_text(column) if name == "id" else column
-            if cells.spaces and column.dtype == pl.String:
-                column = column.str.strip_chars()
-            if name != "id" and column.dtype == pl.String and not cells.typed:
-                # Text that looks the same must fall in the same group.
-                column = column.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
-            sheet.columns[name] = column
-        sheet.check_shape()
-        positions = match.numbers.values()
-        written = sum(cells.column(position).dtype == pl.String for position in positions)
-        with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
-            each = pool.map if written > 1 else map
-            numbers = each(partial(cells.numbers, mark=self.decimal), positions)
-            for name, column in zip(match.numbers, numbers, strict=True):
-                sheet.check_numbers(name, column, self.decimal)
-        for name, position in match.labels.items():
-            known = self.needs.labels.get(name, self.needs.states)
-            if name in STATE_COLUMNS:
-                known = tuple(label for label in known if label in self.needs.states)
-            sheet.read_labels(name, position, known)
-        if match.spans:
-            sheet.read_spans(self.date_order, self.options)
-        return sheet.batch(progress)
+def clean(cells: Cells, match: Match, needs: Needs, notation: Notation, progress: float) -> Batch:
+    """The policies in one block of cells, and its bad rows."""
+    _check_types(cells, match)
+    sheet, options = _Sheet(cells, match), notation.options
+    for name, position in match.kept.items():
+        sheet.keep(name, position)
+    sheet.check_shape()
+    positions = match.numbers.values()
+    written = sum(cells.column(position).dtype == pl.String for position in positions)
+    with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+        each = pool.map if written > 1 else map
+        numbers = each(partial(cells.numbers, mark=notation.decimal), positions)
+        for name, column in zip(match.numbers, numbers, strict=True):
+            sheet.check_numbers(name, column, notation.decimal)
+    for name, unit in options.units.items():
+        sheet.columns[name] = _in_years(sheet.columns[name], unit)
+    for name, position in match.labels.items():
+        known = needs.labels.get(name, needs.states)
+        if name in STATE_COLUMNS:
+            known = tuple(label for label in known if label in needs.states)
+        sheet.read_labels(name, position, known)
+    if match.spans:
+        sheet.read_spans(notation.date_order, options)
+    return sheet.batch(progress)
 
 
-def _lazily(everything: Callable[[], Iterable[Cells]]) -> Iterable[Cells]:
-    yield from everything()
+def _check_types(cells: Cells, match: Match) -> None:
+    for name, position in match.positions.items():
+        dtype = cells.column(position).dtype
+        if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration, pl.Time):
+            fits = False
+        elif dtype == pl.Boolean:
+            fits = name not in DEFAULTS and name != "issue_age"
+        else:
+            fits = name not in match.numbers or dtype.is_numeric() or dtype in (pl.String, pl.Null)
+        if not fits:
+            header = match.headers[position]
+            raise InputError(f'{cells.source}: column "{header}" cannot hold {dtype}')
+
+
+def _in_years(times: pl.Series, unit: str) -> pl.Series:
+    # Polars would multiply by the reciprocal, after which 12 months need not be a whole year.
+    return pl.Series(times.to_numpy() / PER_YEAR[unit])
 
 
 def _date_text(column: pl.Series) -> pl.Series:
     return _as_text(column.dt.date() if column.dtype == pl.Datetime else column)
-
-
-def _date_evidence(cells: Cells, match: Match, options: FileOptions) -> Evidence:
-    evidence = Evidence()
-    for position in match.dates.values():
-        text = cells.column(position)
-        if text.dtype != pl.String:
-            continue
-        for value in text.filter(text.str.contains(r"^\s*\d\d?\D")).unique(maintain_order=True):
-            whole = dates.completed(value, options)
-            day_first, month_first = dates.readings(whole)
-            if (day_first is None) != (month_first is None):
-                evidence.votes[dates.ORDERS[day_first is None]] += 1
-            elif evidence.doubt is None and (doubt := dates.in_doubt(whole)):
-                place = cells.place(match.headers[position], (text == value).arg_true()[0])
-                evidence.doubt = f"{place}: {doubt}"
-    return evidence
 
 
 class _Sheet:
@@ -174,8 +144,21 @@ class _Sheet:
         for index, value in zip(indices.to_list(), values.to_list(), strict=True):
             if index not in self.problems:
                 if value not in reasons:
-                    reasons[value] = reason(value)
+                    reasons[value] = marks.explained(value) or reason(value)
                 self.problems[index] = reasons[value], self.match.headers[position], value
+
+    def keep(self, name: str, position: int) -> None:
+        """Take the ids, or a column to group by."""
+        cells, column = self.cells, self.cells.column(position)
+        column = _as_text(column) if name == "id" else column
+        if cells.spaces and column.dtype == pl.String:
+            column = column.str.strip_chars()
+        if name != "id" and column.dtype == pl.String and not cells.typed:
+            # Text that looks the same must fall in the same group.
+            column = column.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
+        if cells.exact is not None and not cells.typed:
+            self.blame(column.str.contains(marks.PATTERN), position, str)
+        self.columns[name] = column
 
     def check_shape(self) -> None:
         """Find the rows with too many or too few fields, and a row of totals at the end."""
@@ -274,7 +257,7 @@ class _Sheet:
         cells = self.cells
         frame = pl.DataFrame([column.alias(name) for name, column in self.columns.items()])
         if not self.problems:
-            return Batch(frame, cells.source, cells.rows, [], progress)
+            return Batch(frame, cells.source, cells.rows, [], progress, self.match.use)
         bad = np.array(sorted(self.problems))
         empty = np.full(len(bad), not cells.typed)
         if cells.fields is not None:
@@ -291,4 +274,6 @@ class _Sheet:
             faults.append(Fault(reason, cells.source, row, header, value, identity))
         good = np.ones(len(cells), dtype=bool)
         good[bad] = False
-        return Batch(frame.filter(good), cells.source, cells.rows[good], faults, progress)
+        return Batch(
+            frame.filter(good), cells.source, cells.rows[good], faults, progress, self.match.use
+        )

@@ -18,9 +18,11 @@ from thiele.io.options import FileOptions, option
 from thiele.limits import Integers
 
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
-_LONGEST_QUOTED = 2**17
+_LONGEST_QUOTED = 2**23
 _WIDEST = 16_384
 _STRETCH = 2**17
+# Polars would try to unpack text that starts as a zlib stream does.
+_LIKE_COMPRESSED = (b"x^", b"x\x01", b"x\x9c", b"x\xda")
 
 
 def _bytes(block: bytes) -> NDArray[np.uint8]:
@@ -41,21 +43,35 @@ def _count(block: bytes, sign: str) -> int:
     return sum(int(np.count_nonzero(data[k : k + _STRETCH] == ord(sign))) for k in starts)
 
 
-def record_blocks(path: Path, encoding: str | None) -> Iterator[tuple[bytes, float]]:
+def record_blocks(
+    path: Path, encoding: str | None, delimiters: str = ",;\t|"
+) -> Iterator[tuple[bytes, float]]:
     """Blocks of whole records: a line break inside quotes does not end one."""
     carried = b""
     for block, progress in text_blocks(path, encoding):
         block, carried = carried + block, b""
-        if progress < 1 and b'"' in block and np.count_nonzero(_bytes(block) == _QUOTE) % 2:
-            cut, quotes = len(block), 0
-            while quotes % 2 == 0 and len(block) - cut < _LONGEST_QUOTED and cut:
-                start = block.rfind(b"\n", 0, cut - 1) + 1
-                quotes += block.count(b'"', start, cut)
-                cut = start
-            if quotes % 2:
-                block, carried = block[:cut], block[cut:]
+        if progress < 1 and b'"' in block:
+            cut = _open_record(block, delimiters.encode())
+            block, carried = block[:cut], block[cut:]
         if block:
             yield block if block.endswith(b"\n") else block + b"\n", progress
+
+
+def _open_record(block: bytes, delimiters: bytes) -> int:
+    """Where the record starts that has a quoted field still open, or else the block's end."""
+    data, borders = _bytes(block), np.zeros(256, bool)
+    borders[list(b'"\r\n' + delimiters)] = True
+    quotes = np.flatnonzero(data == _QUOTE)
+    if not (borders[data[quotes[::2] - 1]].all() and borders[data[quotes[1::2] + 1]].all()):
+        # Some are bare, as in 5'10". Only a quote at the start of a field opens it.
+        inner = b"[^\r\n" + re.escape(delimiters) + b"]"
+        field = rb'(?<!%b) *+(")(?:[^"]|"")*+(?:(") *+(?!%b)|\Z)' % (inner, inner)
+        spans = [(found.start(1), found.start(2)) for found in re.finditer(field, block)]
+        quotes = np.array([at for span in spans for at in span if at >= 0], np.intp)
+    cut = len(block)
+    while np.searchsorted(quotes, cut) % 2:
+        cut = block.rfind(b"\n", 0, quotes[np.searchsorted(quotes, cut) - 1]) + 1
+    return cut if len(block) - cut < _LONGEST_QUOTED else len(block)
 
 
 def _requoted(block: bytes, delimiter: str) -> bytes:
@@ -129,6 +145,8 @@ def split_clean(
 
     The rows are left for the caller to number.
     """
+    if block.startswith(_LIKE_COMPRESSED):
+        return None
     schema = {f"c{k}": pl.Float64() if k in floats else pl.String() for k in range(width)}
     quotes, spaces = _holds(block, b'"', b" ")
     try:

@@ -38,6 +38,13 @@ _STRAY = re.compile("(?<![^\0-\x7f])[^\0-\x7f\udc80-\udcff]*+[\udc80-\udcff][^\0
 def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"a path is needed, not {path!r}")
+    # A `Path` keeps only one of the two slashes.
+    if (remote := re.match(r"([a-z][a-z0-9+]+):/", str(path))) and not os.path.exists(remote[0]):
+        address = re.sub(":/+", "://", str(path), count=1) if remote[1] != "file" else path
+        raise InputError(
+            f"{address} is an address, and only local paths are read and written. "
+            "Copy or mount it, and give its path."
+        )
     return Path(path)
 
 

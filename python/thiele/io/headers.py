@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-import difflib
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from thiele.columns import DEFAULTS, STATE_COLUMNS, Needs
+from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import InputError, suggestion
 from thiele.io.cells import fold
-from thiele.io.options import FileOptions, column_option, option
+from thiele.io.lookalikes import resembles, unit_named
+from thiele.io.options import FileOptions, column_option, option, unit_option
 
 _OPTIONAL = (*DEFAULTS, *STATE_COLUMNS)
-_UNIT = re.compile(r"(?:[(\[].*[)\]]|years?|yrs|months?|days|[$€£¥]|usd|eur|gbp)$")
-_OTHER_WORDS = frozenset({"county", "court", "mount", "estate", "stage", "stake", "issuedate"})
+_ASSUMED = {
+    "elapsed": "every policy is new",
+    "issue_date": "every policy is new",
+    "duration": "every policy has just entered its state",
+    "count": "each row counts once",
+    "premium": "each premium follows from equivalence",
+    "state": "every policy is in the model's first state",
+    "issue_state": "every policy was issued in the model's first state",
+}
+_MEANT = {
+    "issue_age": "the age at issue in years, not the age now",
+    "elapsed": "the time since issue",
+    "duration": "the time in the current state",
+    "premium": "the premium level, which for regular premiums is the amount for a whole year",
+}
+_NOT_TIMES = ("count", "premium", "issue_year")
 
 
 @dataclass(frozen=True)
@@ -30,10 +43,30 @@ class Match:
     dates: Mapping[str, int]
     spans: Mapping[str, str]
     kept: Mapping[str, int]
+    use: ColumnUse
 
     @property
     def positions(self) -> dict[str, int]:
         return {**self.kept, **self.dates, **self.numbers, **self.labels}
+
+    @property
+    def number_headers(self) -> dict[int, str]:
+        return {position: self.headers[position] for position in self.numbers.values()}
+
+    def among(self, positions: Sequence[int]) -> Match:
+        """The match for cells that have only the columns at these positions."""
+
+        def moved(found: Mapping[str, int]) -> dict[str, int]:
+            return {name: positions.index(k) for name, k in found.items() if k in positions}
+
+        return replace(
+            self,
+            headers=[self.headers[k] for k in positions],
+            numbers=moved(self.numbers),
+            labels=moved(self.labels),
+            dates=moved(self.dates),
+            kept=moved(self.kept),
+        )
 
 
 def _birth_column(name: str) -> str | None:
@@ -49,17 +82,6 @@ def _names(needs: Needs) -> list[str]:
 
 def wanted_headers(needs: Needs, options: FileOptions) -> frozenset[str]:
     return frozenset(fold(options.columns.get(name, name)) for name in _names(needs))
-
-
-def misspelt(header: str, name: str) -> bool:
-    """Whether a header is a slip away from the name, or is the name with a unit."""
-    a, b = fold(header), fold(name)
-    if a in _OTHER_WORDS:
-        return False
-    edits = difflib.SequenceMatcher(None, a, b).get_opcodes()
-    slips = sum(max(i2 - i1, j2 - j1) for kind, i1, i2, j1, j2 in edits if kind != "equal")
-    swapped = slips == 2 and sorted(a) == sorted(b)
-    return slips <= 1 or swapped or _UNIT.sub("", a) == b
 
 
 def _positions(headers: Sequence[str], names: list[str], options: FileOptions) -> dict[str, int]:
@@ -122,6 +144,55 @@ def _spans(found: Mapping[str, int], needs: Needs, options: FileOptions) -> dict
     return spans
 
 
+def _check_spare(
+    spare: list[str], defaulted: tuple[str, ...], found: Mapping[str, int], options: FileOptions
+) -> None:
+    """Refuse the headers that may be meant for a column which would take its default."""
+    absent = [*defaulted]
+    if "elapsed" in defaulted and "issue_date" not in found and "elapsed" not in options.columns:
+        absent.append("issue_date")
+    doubts = []
+    for header in spare:
+        names = [name for name in absent if resembles(header, name)]
+        if names and not any(name in options.columns for name in names):
+            doubts.append(_doubt(header, names))
+    if doubts:
+        raise InputError("\n".join(doubts))
+
+
+def _doubt(header: str, names: list[str]) -> str:
+    name = names[0]
+    remedy = f"give {column_option(name, header)}"
+    if name in ("elapsed", "duration"):
+        unit = unit_named(header)
+        remedy += f" and {unit_option(name, unit)}" if unit else ", which takes it to be in years"
+    meant = f", {_MEANT[name]}" if name in _MEANT else ""
+    other = "".join(f' It could also be "{x}", {_MEANT[x]}.' for x in names[1:] if x in _MEANT)
+    return (
+        f'column "{header}" looks like "{name}"{meant}. If it is, {remedy}.{other} '
+        f"If not, give {column_option(name, '')}, which assumes that {_ASSUMED[name]}."
+    )
+
+
+def _check_units(headers: Sequence[str], numbers: Mapping[str, int], options: FileOptions) -> None:
+    times = [name for name in numbers if name not in _NOT_TIMES]
+    for name in options.units:
+        if name not in times:
+            raise InputError(
+                f'a unit is given for "{name}", but no such column of ages or times is read. '
+                + suggestion(name, times)
+            )
+    for name in times:
+        in_years = name in ("elapsed", "duration", "term") or name.endswith(("_age", "_term"))
+        unit = unit_named(headers[numbers[name]])
+        if in_years and unit is not None and not unit_named(name) and name not in options.units:
+            raise InputError(
+                f'column "{headers[numbers[name]]}" seems to be in {unit}, and "{name}" is in '
+                f"years. Give {unit_option(name, unit)}, or {unit_option(name, 'years')} to take "
+                "its numbers as they are."
+            )
+
+
 def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) -> Match:
     found = _positions(headers, _names(needs), options)
     spare = [text for k, text in enumerate(headers) if text and k not in found.values()]
@@ -131,19 +202,13 @@ def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) ->
             birth = _birth_column(name)
             other = f" It can also follow from {birth} and issue_date." if birth else ""
             nearest = suggestion(name, spare) if spare else "The other columns are all in use."
+            meant = f" It is {_MEANT[name]}." if name in _MEANT else ""
             raise InputError(
                 f'there is no column "{name}". {nearest} If it has another header, '
-                f"give {column_option(name)}.{other}"
+                f"give {column_option(name)}.{meant}{other}"
             )
-    absent = [*_OPTIONAL, *(() if "elapsed" in found else ("issue_date",))]
-    for name in absent:
-        if name not in found and name not in spans and name not in options.columns:
-            for header in spare:
-                if misspelt(header, name):
-                    raise InputError(
-                        f'column "{header}" looks like "{name}". If it is, rename it or give '
-                        f"{column_option(name, header)}. If not, give {column_option(name, '')}."
-                    )
+    defaulted = tuple(name for name in _OPTIONAL if name not in found and name not in spans)
+    _check_spare(spare, defaulted, found, options)
 
     def among(*names: str) -> dict[str, int]:
         return {name: found[name] for name in names if name in found}
@@ -151,4 +216,7 @@ def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) ->
     numbers, labels = among(*needs.numbers, *DEFAULTS), among(*needs.labels, *STATE_COLUMNS)
     dates = among("issue_date", *spans.values()) if spans else {}
     kept = among(*(name for name in ("id", *needs.extra) if name not in {*numbers, *labels}))
-    return Match(headers, numbers, labels, dates, spans, kept)
+    _check_units(headers, numbers, options)
+    read = {*numbers.values(), *labels.values(), *dates.values(), *kept.values()}
+    unused = tuple(text for k, text in enumerate(headers) if text and k not in read)
+    return Match(headers, numbers, labels, dates, spans, kept, ColumnUse(defaulted, unused))

@@ -1,37 +1,16 @@
-"""Parquet files, and datasets of them in folders."""
+"""Parquet files."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import unquote
 
 import polars as pl
 
 from thiele.errors import InputError
-from thiele.io.files import PathLike, as_path, kind_of
-
-
-def parquet_parts(path: PathLike) -> list[Path]:
-    """The files of a Parquet dataset in the order they are read, or the one file that is given."""
-    root = as_path(path)
-    if not root.is_dir():
-        if kind_of(root) != "parquet":
-            raise InputError(f"{root} is neither a Parquet file nor a folder of them")
-        return [root]
-    parts = [
-        file
-        for file in sorted(root.rglob("*"))
-        if file.is_file()
-        and not any(name.startswith((".", "_")) for name in file.relative_to(root).parts)
-    ]
-    for part in parts:
-        if kind_of(part) != "parquet":
-            raise InputError(f"{part} is not Parquet, so {root} is not a Parquet dataset")
-    if not parts:
-        raise InputError(f"{root} is a folder with no Parquet files")
-    return parts
+from thiele.io.cells import fold
+from thiele.io.datasets import partitions
 
 
 class Part:
@@ -41,13 +20,12 @@ class Part:
         self.path = path
         with self._reading():
             self._scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-            own = self._scan.collect_schema()
+            own = set(map(fold, self._scan.collect_schema()))
             self.height: int = self._scan.select(pl.len()).collect().item()
-            for folder in path.relative_to(root).parts[:-1]:
-                key, sign, value = map(unquote, folder.partition("="))
-                if sign and key not in own:
-                    text = None if value == "__HIVE_DEFAULT_PARTITION__" else value
-                    self._scan = self._scan.with_columns(pl.lit(text, pl.String).alias(key))
+            named = partitions(path, root)
+            self.partitions = {key: text for key, text in named.items() if fold(key) not in own}
+            for key, text in self.partitions.items():
+                self._scan = self._scan.with_columns(pl.lit(text, pl.String).alias(key))
             self.schema = self._scan.collect_schema()
 
     @contextmanager

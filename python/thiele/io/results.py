@@ -14,6 +14,7 @@ from types import TracebackType
 import polars as pl
 
 from thiele.errors import InputError, ThieleError
+from thiele.io.datasets import contents
 from thiele.io.files import PathLike, as_path, opened
 from thiele.io.sinks import SINKS, Sink
 
@@ -22,7 +23,7 @@ def provenance(rtol: float, inputs: Iterable[Path]) -> dict[str, str]:
     """The version, the tolerance, and the SHA-256 of each input file, as results record them."""
     record = {"thiele_version": importlib.metadata.version("thiele"), "rtol": repr(float(rtol))}
     for path in map(as_path, inputs):
-        for file in sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]:
+        for file in sorted(filter(Path.is_file, contents(path))) if path.is_dir() else [path]:
             with opened(file) as stream:
                 digest = hashlib.sha256()
                 while block := stream.read(2**20):
@@ -32,13 +33,25 @@ def provenance(rtol: float, inputs: Iterable[Path]) -> dict[str, str]:
 
 
 def protect(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuses outputs that would replace an input, or each other."""
-    taken = [os.path.realpath(path) for path in inputs]
-    for output in outputs:
-        target = os.path.realpath(output)
-        if any(Path(target).is_relative_to(path) for path in taken):
-            raise InputError(f"{output} would overwrite, or lie among, this run's other files")
+    """Refuses outputs that would replace an input or each other, or join a folder of inputs."""
+    taken = list(map(as_path, inputs))
+    taken += [x for path in taken if path.is_dir() for x in contents(path) if x.is_symlink()]
+    for output in map(as_path, outputs):
+        target = Path(os.path.realpath(output))
+        places = [target, *target.parents, *Path(os.path.realpath(output.parent), "x").parents]
+        for path in taken:
+            if any(_same(place, path) for place in places):
+                raise InputError(
+                    f"{output} would overwrite, or lie among, this run's other files: {path}"
+                )
         taken.append(target)
+
+
+def _same(real: Path, other: Path) -> bool:
+    try:
+        return real.samefile(other)
+    except OSError:
+        return real == Path(os.path.realpath(other))
 
 
 def _target(path: PathLike) -> Path:

@@ -9,7 +9,7 @@ from thiele.errors import InputError, require_extra
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.io.product_builder import build_product
-from thiele.io.results import atomic, provenance
+from thiele.io.results import atomic, protect, provenance
 from thiele.report import markup, portfolio_sections, product_sections
 from thiele.report.markup import Html
 from thiele.report.policy_section import policy_section
@@ -52,6 +52,7 @@ def write_report(
     inputs = [*described.files, policies]
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{output} is an input of the report, so it cannot also be the output")
+    protect([output], inputs)
     plan = product_of(described.contract, described.basis)
     survey = Survey(plan, described.scenarios, rtol, threads)
     with atomic(output) as temporary:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,8 +12,8 @@ import numpy as np
 
 from thiele._engine.numerals import Numerals
 from thiele.book import Book, Labels, Numbers, Origin
-from thiele.columns import DEFAULTS, STATE_COLUMNS, Needs
-from thiele.errors import FAULTS_SHOWN, Fault, InputError, rows_error
+from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
+from thiele.errors import AccuracyError, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from thiele.io.cleaning import Batch
 
 CHUNK_ROWS = 250_000
+_FAULTS_COUNTED = 1_000
+"""The search for bad rows ends once it has found this many."""
 
 Result = TypeVar("Result")
 Rejects = Callable[[list[Fault]], None]
@@ -37,6 +39,7 @@ class Chunk:
     book: Book
     faults: list[Fault]
     progress: float
+    use: ColumnUse
 
     def ids(self, threads: int = 1) -> pl.Series:
         """The `id` column, or else the row numbers, as text."""
@@ -54,13 +57,18 @@ class Chunk:
     ) -> tuple[Chunk, Result]:
         """The good policies and `work` on them. Bad rows are reported together."""
         book, faults = self.book, list(self.faults)
-        if rejects is not None and book.origin is not None:
-            origin = book.origin._replace(failure_limit=max(book.size, 1))
+        if book.origin is not None:
+            limit = _FAULTS_COUNTED if rejects is None else max(book.size, 1)
+            origin = book.origin._replace(failure_limit=limit)
             book = Book(book.size, book.numbers, book.labels, origin)
         whole, good = book, np.ones(book.size, dtype=bool)
-        while rejects is not None or len(faults) <= FAULTS_SHOWN:
+        while rejects is not None or len(faults) < _FAULTS_COUNTED:
             try:
                 result = work(book)
+            except AccuracyError:
+                if faults and rejects is None:
+                    break
+                raise
             except InputError as error:
                 if not error._positions:
                     raise
@@ -101,7 +109,7 @@ def chunks(
         found = read_policies(policies, needs, options, batch_rows=CHUNK_ROWS, part=part)
         yield from prefetched(_chunk(batch, needs) for batch in found)
     else:
-        yield _chunk(adapt_frame(_to_polars(policies), needs, options), needs)
+        yield _chunk(adapt_frame(policies, needs, options), needs)
 
 
 def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Chunk:
@@ -121,6 +129,7 @@ def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Ch
         np.concatenate([origin.rows for origin in origins if origin.rows is not None]),
         [fault for part in parts for fault in part.faults],
         1.0,
+        parts[0].use,
     )
     return _chunk(batch, needs)
 
@@ -148,75 +157,5 @@ def _chunk(batch: Batch, needs: Needs) -> Chunk:
     for name, known in {**needs.labels, **dict.fromkeys(STATE_COLUMNS, needs.states)}.items():
         labels[name] = Labels(_codes(frame[name], known) if name in frame.columns else 0.0, known)
     origin = Origin(batch.source, batch.rows, frame["id"] if "id" in frame.columns else None)
-    return Chunk(frame, Book(frame.height, numbers, labels, origin), batch.faults, batch.progress)
-
-
-def _to_polars(policies: Any) -> pl.DataFrame:
-    import polars as pl
-
-    if isinstance(policies, pl.LazyFrame):
-        return policies.collect()
-    if isinstance(policies, pl.DataFrame):
-        return policies
-    if is_pandas(policies):
-        if policies.columns.has_duplicates:
-            raise InputError("the policies have two columns with the same name")
-        policies = {name: _from_pandas(column) for name, column in policies.items()}
-    if not isinstance(policies, Mapping):
-        raise InputError(
-            "policies must be a Polars or pandas frame, a mapping of arrays or a path, "
-            f"not {type(policies).__name__}"
-        )
-    columns = [_series(str(name), values) for name, values in policies.items()]
-    arrays = [column for column, single in columns if not single]
-    for column in arrays:
-        if len(column) != len(arrays[0]):
-            raise InputError(
-                f"column {column.name} has {len(column)} rows, "
-                f"but column {arrays[0].name} has {len(arrays[0])}"
-            )
-    size = len(arrays[0]) if arrays else 1
-    return pl.DataFrame([c.new_from_index(0, size) if single else c for c, single in columns])
-
-
-def _from_pandas(column: Any) -> Any:
-    """A missing value in pandas is a blank, whether it is None or NaN."""
-    import polars as pl
-
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufbM":
-        values = column.to_numpy()
-        return pl.Series(values, nan_to_null=True) if values.dtype.kind == "f" else values
-    return column.astype(object).where(column.notna(), None).tolist()
-
-
-def _series(name: str, values: Any) -> tuple[pl.Series, bool]:
-    """The column, and whether it is a single value that all policies share."""
-    import polars as pl
-
-    if isinstance(values, pl.Series):
-        return values.alias(name), False
-    if hasattr(values, "notna"):
-        return _series(name, _from_pandas(values))
-    single = isinstance(values, str) or not hasattr(values, "__len__")
-    single = single or getattr(values, "ndim", 1) == 0
-    if single:
-        values = [values.item() if isinstance(values, np.ndarray | np.generic) else values]
-    if isinstance(values, np.ndarray):
-        if values.ndim != 1 or values.dtype.kind == "c":
-            raise InputError(f"column {name} must be a one-dimensional array of real values")
-        if np.ma.is_masked(values) or values.dtype.kind == "O":
-            values = values.tolist()
-        elif not values.dtype.isnative:
-            values = values.astype(values.dtype.newbyteorder("="))
-    try:
-        column = pl.Series(name, values)
-    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        column = pl.Series(name, [], dtype=pl.Object)
-    if column.dtype == pl.Object or column.dtype.is_nested():
-        numeric = all(
-            x is None or isinstance(x, float) or (isinstance(x, int) and abs(x) < 1e308)
-            for x in values
-        )
-        convert: Callable[[Any], Any] = float if numeric else str
-        column = pl.Series(name, [None if value is None else convert(value) for value in values])
-    return column, single
+    book = Book(frame.height, numbers, labels, origin)
+    return Chunk(frame, book, batch.faults, batch.progress, batch.use)

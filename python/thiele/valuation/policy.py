@@ -67,10 +67,11 @@ def _missing(name: str, spare: list[str]) -> NoReturn:
 
 @lru_cache(maxsize=256)
 def _check_spare(spare: tuple[str, ...], absent: tuple[str, ...]) -> None:
-    """Keys that nothing reads are allowed, unless one is a slip for a key with a default."""
-    from thiele.io.headers import misspelt
+    """Keys that nothing reads are allowed, unless one may be meant for a key with a default."""
+    from thiele.io.lookalikes import resembles
 
     for key in spare:
         for name in absent:
-            if misspelt(key, name):
-                raise InputError(f'unknown key "{key}" in the policy. Did you mean "{name}"?')
+            if resembles(key, name):
+                unit = ", in years" if name in ("elapsed", "duration") else ""
+                raise InputError(f'unknown key "{key}" in the policy. Did you mean "{name}"{unit}?')
