@@ -57,10 +57,8 @@ class Chunk:
     ) -> tuple[Chunk, Result]:
         """The good policies and `work` on them. Bad rows are reported together."""
         book, faults = self.book, list(self.faults)
-        if book.origin is not None:
-            limit = _FAULTS_COUNTED if rejects is None else max(book.size, 1)
-            origin = book.origin._replace(failure_limit=limit)
-            book = Book(book.size, book.numbers, book.labels, origin)
+        if rejects is not None:
+            book = _finding(book, max(book.size, 1))
         whole, good = book, np.ones(book.size, dtype=bool)
         while rejects is not None or len(faults) < _FAULTS_COUNTED:
             try:
@@ -75,6 +73,7 @@ class Chunk:
                 faults += error.faults
                 good[list(error._positions)] = False
                 book = whole.take(np.flatnonzero(good))
+                book = _finding(book, _FAULTS_COUNTED) if rejects is None else book
                 continue
             if faults and rejects is None:
                 break
@@ -83,6 +82,12 @@ class Chunk:
             frame = self.frame if book is whole else self.frame.filter(good)
             return replace(self, frame=frame, book=book, faults=[]), result
         raise rows_error(faults)
+
+
+def _finding(book: Book, failures: int) -> Book:
+    """The book, for work that stops only once it has found this many bad rows."""
+    origin = book.origin and book.origin._replace(failure_limit=failures)
+    return Book(book.size, book.numbers, book.labels, origin, book.positions)
 
 
 def is_pandas(policies: object) -> bool:
