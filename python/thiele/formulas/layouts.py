@@ -25,7 +25,6 @@ from thiele.formulas.functions import (
 )
 from thiele.limits import SAME_DATE, Floats
 
-_HINT = ' Give beyond="last" to hold its last rate, or beyond="close" to end it with q = 1.'
 Blame = tuple[str, str | None]
 
 
@@ -85,16 +84,26 @@ def _span(first: float, count: int) -> str:
     return f"{first:g} to {first + count - 1:g}"
 
 
-def _miss(what: str, key: float, label: str, first: int, count: int, hint: str = _HINT) -> str:
+def _hint(q: Floats, step: str, also: str = "") -> str:
+    """The ways to go on after the last of these rates, each with what it assumes."""
+    return (
+        f' Give it more rates, or beyond="last" to assume that q stays {q[_last(q)]:.6g} at every '
+        f'later {step}{also}, or beyond="close" to assume q = 1 at the next.'
+    )
+
+
+def _miss(what: str, key: float, label: str, first: int, count: int, hint: str) -> str:
     if first <= key < first + count:
         return f"{label} has no rate for {what} {np.floor(key):g}"
     side, hint = ("before", "") if key < first else ("beyond", hint)
     return f"{what} {key:.6g} is {side} {label}, which has {what}s {_span(first, count)}.{hint}"
 
 
-def _age_miss(label: str, attained: float, issue: float, first: int, count: int) -> Blame:
+def _age_miss(
+    label: str, attained: float, issue: float, first: int, q: Floats, also: str = ""
+) -> Blame:
     column = "issue_age" if abs(attained - issue) < 1e-6 else None
-    return _miss("age", attained, label, first, count), column
+    return _miss("age", attained, label, first, _last(q) + 1, _hint(q, "age", also)), column
 
 
 _AGE_NOW = col("issue_age") + col("elapsed")
@@ -113,7 +122,7 @@ class ByAge:
         return Cell(q, index, age - floor(age), (age, col("issue_age")))
 
     def explain(self, label: str, beyond: str | None, *keys: float) -> Blame:
-        return _age_miss(label, keys[0], keys[1], self.first_age, _last(self.q) + 1)
+        return _age_miss(label, keys[0], keys[1], self.first_age, self.q)
 
     def describe(self) -> str:
         return f"ages {_span(self.first_age, _last(self.q) + 1)}"
@@ -131,7 +140,8 @@ class ByPolicyYear:
         return Cell(_extended(self.q, beyond), index, time - floor(time), (time,))
 
     def explain(self, label: str, beyond: str | None, *keys: float) -> Blame:
-        return _miss("policy year", np.floor(keys[0]) + 1, label, 1, _last(self.q) + 1), None
+        count, hint = _last(self.q) + 1, _hint(self.q, "policy year")
+        return _miss("policy year", np.floor(keys[0]) + 1, label, 1, count, hint), None
 
     def describe(self) -> str:
         return f"policy years {_span(1, _last(self.q) + 1)}"
@@ -179,10 +189,20 @@ class Select:
             ages = _span(self.first_age, len(self.select))
             side = "before" if row < 0 else "beyond"
             return f"{issue:g} is {side} {label}, which has issue ages {ages}.", "issue_age"
-        last, start = _last(self._by_issue_age()[row]), self.first_age + row
+        rows = self._by_issue_age()
+        last, start = _last(rows[row]), self.first_age + row
         if years <= last or last < 0:
             return f"{label} has no rate for issue age {start} in policy year {years + 1}", None
-        return _miss("age", start + years, label, start, last + 1), None
+        # A row that stops short of the table's oldest age lacks rates, and has not reached its end.
+        oldest = max(k + _last(other) for k, other in enumerate(rows))
+        if not self.ultimate.size and (row + last < oldest or len(rows) == 1):
+            return (
+                f"{label} has no ultimate rates, and for issue age {start} it ends with policy "
+                f"year {last + 1}, before age {start + years}. Is its last column ultimate? If so, "
+                'head it "ultimate", or give the option columns = {"ultimate": "HEADER"}. '
+                "If not, the ultimate rates must be added."
+            ), None
+        return _miss("age", start + years, label, start, last + 1, _hint(rows[row], "age")), None
 
     def describe(self) -> str:
         count, period = self.select.shape
@@ -211,12 +231,20 @@ class ByAgeAndYear:
         return Cell(q, index, age - floor(age), (age, col("issue_age"), year))
 
     def explain(self, label: str, beyond: str | None, *keys: float) -> Blame:
-        ages, years = self.q.shape
+        years = self.q.shape[1]
         late = keys[2] >= self.first_year + years and beyond != "last"
         if late or keys[2] < self.first_year:
-            hint = ' Give beyond="last" to hold its last year.'
+            hint = (
+                ' Give it more years, or beyond="last" to assume that rates never change after '
+                "its last year, nor rise after its last age."
+            )
             return _miss("year", keys[2], label, self.first_year, years, hint), None
-        return _age_miss(label, keys[0], keys[1], self.first_age, ages)
+        column = min(int(keys[2]) - self.first_year, years - 1)
+        q, label = self.q[:, column], f"{label} in {self.first_year + column}"
+        if _last(q) < 0:
+            return f"{label} has no rates", None
+        also = " and that rates never change after its last year"
+        return _age_miss(label, keys[0], keys[1], self.first_age, q, also)
 
     def describe(self) -> str:
         ages, years = self.q.shape
@@ -247,11 +275,18 @@ class ByClaimDuration:
         return Cell(q, index, fraction, (onset, duration), length)
 
     def explain(self, label: str, beyond: str | None, *keys: float) -> Blame:
-        if not 0 <= keys[0] - self.first_age < len(self.q):
-            hint = ' Give beyond="last" to hold its last age.'
+        row = keys[0] - self.first_age
+        if not (0 <= row < len(self.q) or (row > 0 and beyond == "last")):
+            hint = (
+                ' Give it more ages, or beyond="last" to assume that older lives have the rates of '
+                "its last age, and that each last rate holds for the rest of a claim."
+            )
             return _miss("onset age", keys[0], label, self.first_age, len(self.q), hint), None
         claim = f"a claim that began at age {np.floor(keys[0]):g} and has run {keys[1]:.6g} years"
-        return f"{label} has no rate for {claim}.{_HINT}", None
+        q = self.q[min(int(row), len(self.q) - 1)]
+        ended = _last(q) >= 0 and keys[1] + SAME_DATE >= self.edges[_last(q) + 1]
+        also = " and that later onsets have the rates of its last age"
+        return f"{label} has no rate for {claim}.{_hint(q, 'period', also) if ended else ''}", None
 
     def describe(self) -> str:
         ages = _span(self.first_age, len(self.q))

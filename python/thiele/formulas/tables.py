@@ -165,6 +165,19 @@ class Table(Formula):
         """What the table is indexed by, and its ranges."""
         return str(self._data.layout.describe())
 
+    @property
+    def ultimate(self) -> Table:
+        """The ultimate rates of a select table, by attained age. A table by age is its own."""
+        source: _Source = self._data
+        layout = source.layout
+        if isinstance(layout, ByAge | ByAgeAndYear):
+            return self
+        if not isinstance(layout, Select) or not layout.ultimate.size:
+            raise InputError(f"{source.label} has no ultimate rates, only {self.description}")
+        name = source.name and f"{source.name}, ultimate"
+        by_age = ByAge(layout.ultimate, layout.first_ultimate_age)
+        return Table(replace(source, layout=by_age, name=name))
+
     def to_frame(self) -> Any:
         """The probabilities as a Polars frame, one row a cell, before any improvement."""
         import polars as pl
