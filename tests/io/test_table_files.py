@@ -117,7 +117,7 @@ def test_other_axes(file):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("alter,q\n40,0.1\n", 'no column "age".*--column'),
+        ("vek,q\n40,0.1\n", 'no column "age".*--column'),
         ("age,M,F\n40,0.2,0.1\n", "give column as one of M, F"),
         ("age,m,f\n40,0.2,0.1\n", "give column as one of m, f"),
         ("age,q 50% male\n40,0.2\n", "may or may not be the unit"),

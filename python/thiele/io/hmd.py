@@ -10,7 +10,7 @@ from functools import partial
 from thiele.errors import InputError
 from thiele.formulas.tables import Table
 from thiele.io.files import located
-from thiele.io.table_parts import Block, Choices, Found, refuse
+from thiele.io.table_parts import Block, Choices, Found, check_cells, refuse
 from thiele.io.table_shapes import by_age_and_year
 from thiele.io.xtbml import finite, tidy
 
@@ -35,6 +35,10 @@ def read_hmd(text: str, choices: Choices) -> list[Found]:
     header = _HEADER.search(text, 0, 4096)
     assert header is not None
     title = tidy(text[: header.start()].partition("Last modified")[0]).rstrip(", ")
+    # A row for a span of years stands for a row for each.
+    spans = re.finditer(r"\n *(\d{4})-(\d{4}) ", text)
+    check_cells(text.count("\n", header.end()) - 1)
+    check_cells(sum(min(max(int(span[2]) - int(span[1]), 0), 9) + 1 for span in spans))
     headers, *lines = (line.split() for line in text[header.start() :].split("\n"))
     keys, rows, grouped = [], [], False
     for number, fields in enumerate(lines, text.count("\n", 0, header.start()) + 2):
@@ -59,11 +63,13 @@ def read_hmd(text: str, choices: Choices) -> list[Found]:
         block = Block.of(("age", "year"), keys, [row[k] / (choices.per or 1) for row in rows])
         if kind is None and not life_table:
             reason = 'the title does not say that these are death rates: if so, give values="m"'
-            found.append(Found(name, [block], partial(refuse, reason), column))
+            found.append(Found(name, [block], partial(refuse, reason), [column]))
         elif kind is not None:
             build = partial(_table, block, kind, choices, name)
             found.append(
-                Found(name, [block], build, column, life_table and kind == (choices.values or "q"))
+                Found(
+                    name, [block], build, [column], life_table and kind == (choices.values or "q")
+                )
             )
     return found
 

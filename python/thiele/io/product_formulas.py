@@ -15,6 +15,7 @@ from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
 from thiele.interest import Curve
 from thiele.io import product_schema as schema
+from thiele.io.curve_quotes import quoted_curve
 from thiele.io.curves import read_curve
 from thiele.io.formula_parser import NAMES, parse_formula
 from thiele.io.options import FileOptions
@@ -130,8 +131,9 @@ class Formulas:
         if "table" in entry:
             section = validated(schema.TableFile, entry)
             table = read_table(
-                self._source(section.table), **self._keywords(section, "table", *shared)
+                self._source(section.table), **self._keywords(section, "table", "ultimate", *shared)
             )
+            table = table.ultimate if section.ultimate else table
         else:
             kind = next((key for key in _INLINE if key in entry), None)
             if kind is None:
@@ -161,7 +163,7 @@ class Formulas:
             return self.constant(entry, "interest")
         with self.at("interest"):
             if "maturities" in entry or "rates" in entry:
-                return Curve.from_spot(**validated(schema.InlineCurve, entry).stated())
+                return quoted_curve(**validated(schema.InlineCurve, entry).stated())
             file = validated(schema.CurveFile, entry)
             return read_curve(self._source(file.curve), **self._keywords(file, "curve"))
 

@@ -115,6 +115,10 @@ class Options(Section):
     decimal: str | None = None
     columns: dict[str, str] = {}
     sheet: str | None = None
+    cells: str | None = None
+    date_order: str | None = None
+    last_year: int | None = None
+    date_system: int | None = None
 
 
 class AnyTable(Section):
@@ -126,6 +130,7 @@ class AnyTable(Section):
 
 class TableFile(AnyTable):
     table: str
+    ultimate: bool = False
     index: int | None = None
     column: str | None = None
     year: int | None = None
@@ -186,6 +191,10 @@ class InlineScale(Section):
 class CurveFile(Section):
     curve: str
     currency: str | None = None
+    column: str | None = None
+    kind: str | None = None
+    compounding: Any = None
+    date: Any = None
     volatility_adjustment: bool = False
     per: float | None = None
     beyond: str = "last"
@@ -195,6 +204,8 @@ class CurveFile(Section):
 class InlineCurve(Section):
     maturities: list[float]
     rates: list[float]
+    kind: str = "spot"
+    compounding: Any = 1
     beyond: str = "last"
 
 

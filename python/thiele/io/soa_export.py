@@ -9,7 +9,7 @@ from thiele.io.cells import HEADER_ROWS, Cells, fold
 from thiele.io.files import located
 from thiele.io.grids import read_numbers
 from thiele.io.options import FileOptions
-from thiele.io.table_parts import Block
+from thiele.io.table_parts import Block, check_cells
 from thiele.io.xtbml import Document, axis_names, finite, is_scaled, tidy
 
 
@@ -17,6 +17,7 @@ def read_export(cells: Cells, options: FileOptions) -> Document | None:
     """The table in the SOA's CSV export, or None if the cells are not in that layout."""
     if not any(fold(line[0]) == "row\\column" for line in cells.lines(HEADER_ROWS) if line):
         return None
+    check_cells(len(cells) * (cells.frame.width - 1) // 2, cells.source)
     lines = cells.lines()
     facts: dict[str, list[str]] = {}
     blocks, scaled = [], False

@@ -59,6 +59,13 @@ class Choices:
         return {"fractional": self.fractional, "beyond": self.beyond, "name": name}
 
 
+def check_cells(count: int, source: str | None = None) -> None:
+    """Refuse a table that is past the limit, as soon as its size is known."""
+    if count > limits.TABLE_CELLS:
+        place = f"{source}: " if source else ""
+        raise InputError(f"{place}a table may have at most {limits.TABLE_CELLS:,} cells")
+
+
 @dataclass(frozen=True)
 class Block:
     """The cells that are not empty: `keys` has a row for each value, and a column for each axis."""
@@ -71,8 +78,7 @@ class Block:
     @classmethod
     def of(cls, axes: Sequence[str], keys: Any, values: Any, description: str = "") -> Block:
         numbers = np.asarray(values, dtype=np.float64).ravel()
-        if numbers.size > limits.TABLE_CELLS:
-            raise InputError(f"a table may have at most {limits.TABLE_CELLS:,} cells")
+        check_cells(numbers.size)
         filled = ~np.isnan(numbers)
         places = np.asarray(keys, dtype=np.float64).reshape(len(numbers), len(axes))[filled]
         for row, axis in np.argwhere(places != np.clip(np.floor(places), 0, LARGEST_KEY)):
@@ -93,8 +99,7 @@ class Block:
             raise InputError("the table has no values")
         first = self.keys.min(axis=0)
         shape = self.keys.max(axis=0) - first + 1
-        if shape.prod() > limits.TABLE_CELLS:
-            raise InputError(f"a table may have at most {limits.TABLE_CELLS:,} cells")
+        check_cells(int(shape.prod()))
         flat = np.ravel_multi_index(tuple((self.keys - first).T), shape)
         for index in np.flatnonzero(np.bincount(flat)[flat] > 1):
             raise InputError(f"there are two values for {self.place(index)}")
@@ -111,13 +116,18 @@ def merged(blocks: Sequence[Block]) -> Block:
 
 @dataclass(frozen=True)
 class Found:
-    """One table of a file. `build` makes it, or raises the reason why it cannot be used."""
+    """One table of a file. `build` makes it, or raises the reason why it cannot be used.
+
+    `labels` is what stands over it in the file, ending with its own header. One that is not
+    `listed` has no index, and is found only by its header.
+    """
 
     name: str
     blocks: Sequence[Block]
     build: Callable[[], Table | Scale]
-    column: str | None = None
+    labels: Sequence[str] = ()
     preferred: bool = False
+    listed: bool = True
 
 
 def refuse(reason: str) -> NoReturn:

@@ -151,6 +151,10 @@ def select_table(
     """`select` is by age and duration, and `ultimate` by attained age."""
     choices.refuse("year")
     check_range(select, kind)
+    if ultimate is None and choices.rows == "attained" and choices.beyond == "last":
+        # What holds on is the last column, which goes on ageing, and not a life's last cell.
+        column = select.where(select.keys[:, 1] == select.keys[:, 1].max(initial=0))
+        ultimate = Block(("age",), column.keys[:, :1], column.values)
     years = select.keys[:, 1] - int(select.keys[:, 1].all())
     issue = select.keys[:, 0] - (years if choices.rows == "attained" else 0)
     aligned = Block(("issue age", "duration"), np.column_stack([issue, years]), select.values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 from thiele import limits
@@ -9,13 +10,13 @@ from thiele.errors import InputError, suggestion
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Beyond, Fractional, Table
 from thiele.io.files import PathLike, kind_of, located, read_text
-from thiele.io.options import FileOptions, given
+from thiele.io.options import FileOptions, given, option
 from thiele.io.soa import is_soa, search_tables, table_path
 from thiele.io.table_parts import Between, Choices, Found, Rows, Unusable, Values
 
 __all__ = ["Unusable", "read_scale", "read_table", "read_tables", "search_tables"]
 
-_LISTED = 12
+_LISTED = 40
 
 
 def read_table(
@@ -65,6 +66,8 @@ def read_tables(
     choices = Choices(fractional, beyond, year, values, rows, between, per)
     tables: list[Table | Scale | Unusable] = []
     for found in _contents(source, choices, options):
+        if not found.listed:
+            continue
         try:
             tables.append(_built(source, found))
         except InputError as error:
@@ -95,7 +98,12 @@ def _contents(source: PathLike, choices: Choices, options: FileOptions | None) -
     path, options = table_path(source), given(options)
     text = read_text(path, options.encoding) if kind_of(path) == "text" else ""
     with located(source if is_soa(source) else path):
-        if text.lstrip().startswith("<"):
+        is_xml = re.match(r"\s*<(?![=\s\d])", text) is not None
+        if options.cells is not None and (is_xml or hmd.is_hmd(text)):
+            raise InputError(
+                f"it is not a sheet or delimited text, so {option('cells')} does not apply"
+            )
+        if is_xml:
             document = xtbml.read_xml(text)
             return soa_meaning.interpret(
                 replace(document, name=document.name or path.stem), choices
@@ -104,6 +112,7 @@ def _contents(source: PathLike, choices: Choices, options: FileOptions | None) -
             return hmd.read_hmd(text, choices)
     from thiele.io.plain_tables import read_spreadsheet
 
+    del text
     return read_spreadsheet(path, choices, options)
 
 
@@ -115,23 +124,36 @@ def _built(source: PathLike, found: Found) -> Table | Scale:
 def _one(source: PathLike, found: list[Found], index: int | None, column: str | None) -> Found:
     if index is not None and column is not None:
         raise InputError(f"{source}: give either index or column, not both")
+    listed = [table for table in found if table.listed]
     if index is not None:
-        return found[limits.whole(index, f"{source}: index", 0, len(found) - 1)]
-    headers = [table.column for table in found if table.column]
-    if column is not None:
+        return listed[limits.whole(index, f"{source}: index", 0, len(listed) - 1)]
+    if column is None:
+        name, fitting, problem = "", listed, f"{source} has {len(listed)} tables"
+    else:
+        from thiele.io.grid_headers import matching
+
         name = str(column).strip()
-        fitting = [table for table in found if table.column == name] or [
-            table for table in found if (table.column or "").casefold() == name.casefold()
-        ]
-        if len(fitting) != 1:
-            count = "more than one" if fitting else "no"
-            raise InputError(f'{source} has {count} column "{name}". {suggestion(name, headers)}')
-        return fitting[0]
-    fitting = [table for table in found if table.preferred] or found
+        fitting = [found[k] for k in matching(name, [table.labels for table in found])]
+        problem = f'{source} has {len(fitting)} columns that fit "{name}"'
+        if not fitting:
+            names = [", ".join(table.labels) for table in listed if table.labels]
+            hint = suggestion(name, names) if names else "Its tables are not chosen by column."
+            raise InputError(f'{source} has no column "{name}". {hint}')
+    # Two columns of the very name asked for are told apart by nothing but their place.
+    if column is None or all(table.labels[-1].casefold() != name.casefold() for table in fitting):
+        fitting = [table for table in fitting if table.preferred] or fitting
     if len(fitting) == 1:
         return fitting[0]
-    if headers:
-        raise InputError(f"{source} has several tables: give column as one of {', '.join(headers)}")
-    listed = "".join(f"\n  {k}: {table.name}" for k, table in enumerate(found[:_LISTED]))
-    more = "\n  ..." if len(found) > _LISTED else ""
-    raise InputError(f"{source} has {len(found)} tables: give index as one of{listed}{more}")
+    raise InputError(f"{problem}: {_offer(listed, listed if column is None else fitting)}")
+
+
+def _offer(listed: list[Found], fitting: list[Found]) -> str:
+    """How to choose among some of the tables."""
+    names = [", ".join(table.labels) for table in listed]
+    distinct = all(names) and len({name.casefold() for name in names}) == len(names)
+    if distinct and all(len(table.labels) == 1 for table in listed):
+        return f"give column as one of {', '.join(table.labels[0] for table in fitting)}"
+    wanted = set(map(id, fitting))
+    lines = [f"\n  {k}: {names[k] or t.name}" for k, t in enumerate(listed) if id(t) in wanted]
+    more = "\n  ... and th.read_tables lists the rest" * (len(lines) > _LISTED)
+    return f"give {'column or ' * distinct}index as one of{''.join(lines[:_LISTED])}{more}"

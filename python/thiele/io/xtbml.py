@@ -14,10 +14,11 @@ import numpy as np
 
 from thiele.errors import InputError
 from thiele.io.files import located
-from thiele.io.table_parts import Block
+from thiele.io.table_parts import Block, check_cells
 from thiele.limits import Floats
 
 _AXES = ("age", "duration", "year", "month", "week", "day")
+_OTHER_ELEMENTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,19 @@ def is_scaled(factor: str | None) -> bool:
     return re.fullmatch(r"0*(?:[.,]0*)?", tidy(factor)) is None
 
 
+def _check_size(text: str) -> None:
+    """Refuse too many cells, or other elements, before a tree is built of them."""
+    cells = text.count("<Y") + text.count(":Y ")
+    check_cells(cells)
+    if text.count("<") - text.count("</") - cells > _OTHER_ELEMENTS:
+        raise InputError(f"this XML has more than {_OTHER_ELEMENTS:,} elements that are not values")
+
+
 def read_xml(text: str) -> Document:
     # Entities can be declared only in a document type.
     if "<!DOCTYPE" in text:
         raise InputError("XML with a DOCTYPE is not read, since it could define entities")
+    _check_size(text)
     try:
         root = ElementTree.fromstring(text.strip())
     except (ElementTree.ParseError, ValueError) as error:
