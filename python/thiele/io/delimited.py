@@ -59,6 +59,10 @@ def record_blocks(
 
 def _open_record(block: bytes, delimiters: bytes) -> int:
     """Where the record starts that has a quoted field still open, or else the block's end."""
+    last = block.rfind(b'"')
+    if last and block[last - 1] not in b'" \r\n' + delimiters:
+        # A lone quote after text closes a field or is bare, and either way leaves none open.
+        return len(block)
     data, borders = _bytes(block), np.zeros(256, bool)
     borders[list(b'"\r\n' + delimiters)] = True
     quotes = np.flatnonzero(data == _QUOTE)

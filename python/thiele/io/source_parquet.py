@@ -19,6 +19,7 @@ from thiele.io.parquet import Part
 from thiele.io.sources import Stream
 
 _ROWS = 500_000
+_KEPT_OPEN = 1_000
 
 
 class Dataset:
@@ -27,7 +28,8 @@ class Dataset:
     def __init__(self, root: Path, needs: Needs, options: FileOptions) -> None:
         self._root, self._needs, self._options = root, needs, options
         self.paths = parquet_parts(root)
-        self._first = Part(self.paths[0], root)
+        self._opened: dict[Path, Part] = {}
+        self._first = self._part(self.paths[0])
         self._model = self._matched(self._first)
         check_folders(root, self._model.use.defaulted, options)
         pairs = (pair for path in self.paths for pair in partitions(path, root).items())
@@ -57,7 +59,10 @@ class Dataset:
                 yield self._cells(part, start, texts), match.among(texts)
 
     def _part(self, path: Path) -> Part:
-        return self._first if path == self._first.path else Part(path, self._root)
+        part = self._opened.get(path) or Part(path, self._root)
+        if len(self._opened) < _KEPT_OPEN:
+            self._opened[path] = part
+        return part
 
     def _stream(self, path: Path, before: float, after: float) -> Stream:
         part, first, model = self._part(path), self._first, self._model

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -38,15 +39,19 @@ def text_stream(
     with located(f"{source}, row {index + 1}"):
         match = match_headers(headers[:width], needs, options)
     floats = set(match.numbers.values()) - {*match.kept.values(), *match.labels.values()}
-    early = replace(top[index + 1 :], plain=False).decimal_evidence(match.number_headers)
+
+    @cache
+    def starts_with_points() -> bool:
+        early = replace(top[index + 1 :], plain=False)
+        return early.decimal_evidence(match.number_headers).votes["."] > 0
 
     def has_points() -> bool:
         return decimal() == "." or (decimal() is None and delimiter == ",")
 
     def trusted(block: bytes) -> bool:
         """Whether numbers that were read with points stand. 1.000 may prove to be a thousand."""
-        if decimal() is None and not early.votes["."] and b"." in block and _GROUP.search(block):
-            return False
+        if decimal() is None and b"." in block and _GROUP.search(block):
+            return has_points() and starts_with_points()
         return has_points()
 
     def records() -> Iterator[tuple[bytes, float]]:

@@ -64,6 +64,7 @@ def _candidate(book: Workbook, name: str, needs: Needs, options: FileOptions) ->
                 if header.startswith(marks.UNCALCULATED):
                     raise InputError(marks.explained(header))
             match = match_headers(headers, needs, options)
+        del top
         body = book.cells(name, options.block, row)[index + 1 :]
         found: Stream | InputError = Stream.of(match, _with_flags(_records(body, match), match))
     except InputError as error:
