@@ -97,7 +97,3 @@ class Workbook:
                 self._last = name, self._format.sheet(name)
         source = f'{self._path}, sheet "{name}"' if len(self.names) > 1 else str(self._path)
         return grid(self._last[1], source, block, header_row)
-
-    def first_rows(self, name: str, count: int) -> Cells:
-        """The top of a sheet."""
-        return self.cells(name)[:count]

@@ -81,7 +81,7 @@ class Xlsx:
                     cells = cells.with_columns(mark=_mark(self._awaits_calculation))
                     pending += map(range_of, _array_ranges(cells))
                     plain = pl.when(pl.col("mark").is_null()).then("xml").otherwise(pl.lit(""))
-                    rows = cells.select(pl.format("<row>{}</row>", plain).str.join(""))
+                    rows = cells.select(("<row>" + plain + "</row>").str.join(""))
                     out.write(rows.item().encode())
                     places.append(cells.drop("xml"))
                 out.write(b"</sheetData></worksheet>")
