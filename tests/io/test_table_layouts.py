@@ -57,6 +57,9 @@ STACKED = "Men\nage,q\n40,0.3\n41,0.4\n\nWomen\nage,q,note\n40,0.1,\n41,0.2,\n"
         ("age,q a,,x,q b\n7,1,,40,0.1\n8,1,,41,0.2\n9,1\n", {"column": "q b"}),
         ("x,q b,,age,q a\n40,0.1,,7,1\n41,0.2,,8,1\n", {"column": "q b"}),
         ("q a,age,,q a,age\n1,7,,0.1,40\n1,8,,0.2,41\n", {"index": 1}),
+        ("Age,q a,Age.1,q b\n7,1,40,0.1\n8,1,41,0.2\n", {"column": "q b"}),
+        ("Age (male),q m,,Age (female),q f\n7,1,,40,0.1\n8,1,,41,0.2\n", {"column": "q f"}),
+        ("Ages,20,120\nage,,q\n40,,0.1\n41,,0.2\n", {}),
         ("age,q,age\n40,0.1,40\n41,0.2,41\n", {}),
         (TWO_ROWS, {"column": "loaded male", "values": "q"}),
         (TWO_ROWS, {"index": 2, "values": "q"}),
@@ -153,6 +156,7 @@ def test_a_formula_without_a_value_is_not_an_absent_cell(book, lines, message):
         ("Per 1000\nage,q\n40,0.1\n", {"options": FileOptions(cells="A2:B3")}, "speaks of a unit"),
         ("age,q\n40,0.1\n", {"options": FileOptions(cells="A2:B2")}, "start with a row of headers"),
         ("age,q\n40,0.1\n", {"options": FileOptions(cells="K4:T9")}, "nothing in the cells K4:T9"),
+        ("age,q,unit\n40,0.1,per 1000\n", {}, "a note says"),
         ("duration (months),q\n1,0.1\n2,0.1\n", {}, "counts in months"),
         ("age,px\n40,0.9\n", {"values": "q"}, "chances of survival"),
         ("By year of birth\nage,1950,1951\n40,0.1,0.1\n", {"values": "q"}, "not be calendar years"),
@@ -194,6 +198,21 @@ def test_a_select_table_that_does_not_name_its_ultimate_column(file, text):
 def test_durations_on_a_second_row(file):
     path = file("Issue age,Duration,,\n,1,2,Ultimate\n60,0.1,0.2,0.3\n61,0.1,0.2,0.4\n")
     assert rows(read_table(path, values="q").ultimate) == [(62, 0.3), (63, 0.4)]
+
+
+def test_ultimate_rates_with_ages_of_their_own(file):
+    path = file("Issue age,1,2,,Attained age,Ultimate\n60,0.1,0.2,,61,0.3\n61,0.1,0.2,,62,0.4\n")
+    assert rows(read_table(path, values="q").ultimate) == [(61, 0.3), (62, 0.4)]
+
+
+def test_an_empty_column_between_two_keys_of_one_table(file):
+    path = file("issue age,,duration,q\n40,,1,0.1\n40,,2,0.2\n")
+    assert rows(read_table(path)) == [(40, 1, 0.1), (40, 2, 0.2)]
+
+
+def test_groups_of_ages(file):
+    table = read_table(file("age,q\n0,0.5\n1-2,0.19\n3+,1\n"), between="abridged")
+    assert table.to_frame()["q"].to_list() == approx([0.5, 0.1, 0.1])
 
 
 def test_ultimate():

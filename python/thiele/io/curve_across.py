@@ -68,7 +68,9 @@ def find_across(sheet: Sheet, options: FileOptions) -> Across | None:
         tenors = [TENOR.fullmatch(cell) for cell in line[first:] if cell]
         if sum(map(bool, tenors)) < 2:
             continue
-        key, corner = first - 1, line[first - 1]
+        dates = (k for k in range(first) if _DATE_CORNER.fullmatch(bare_name(line[k])))
+        key = next(dates, first - 1)
+        corner = line[key]
         block = sheet.rows(np.arange(row, len(sheet.cells))).columns(key, len(line))
         names = block.cells.column(0).fill_null("").str.strip_chars().to_list()
         valued = rows_with(block.columns(1, len(line)).cells, f"{NUMBER}|{VALUE}")
@@ -102,6 +104,16 @@ def find_across(sheet: Sheet, options: FileOptions) -> Across | None:
     return None
 
 
+def check_unrecognised(sheet: Sheet) -> None:
+    """Say what is amiss with a header of tenors that gave no curve."""
+    for row, line in zip(sheet.cells.rows, sheet.cells.lines(HEADER_ROWS), strict=False):
+        if sum(bool((tenor := TENOR.fullmatch(cell)) and tenor["unit"]) for cell in line) > 1:
+            raise InputError(
+                f"{sheet.cells.source}, row {row} has maturities across. Rows of rates must "
+                "follow it, each with its date or name to the left of the rates."
+            )
+
+
 def _is_corner(text: str) -> bool:
     return _CORNER.fullmatch(bare_name(text)) is not None
 
@@ -110,4 +122,7 @@ def _unit_of_maturities(corner: str, above: list[str]) -> str:
     """A header for the maturities, with the unit that the corner or the row above gives them."""
     if _is_corner(corner) and not re.fullmatch(r"maturit(?:y|ies)|term|tenor", corner.casefold()):
         return corner
-    return next((cell for cell in above if _is_corner(cell)), "maturity")
+    named = re.compile(r"(?:(?:time to )?maturit|term|tenor)\w*\W+(?:in )?\w+\W*", re.IGNORECASE)
+    texts = (corner, *above)
+    headers = [cell for cell in texts if named.fullmatch(cell)] + list(filter(_is_corner, above))
+    return headers[0] if headers else "maturity"

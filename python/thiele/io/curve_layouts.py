@@ -15,7 +15,7 @@ from thiele.errors import InputError, check_choice, suggestion
 from thiele.io import curve_eiopa as eiopa
 from thiele.io import curve_meaning as says
 from thiele.io.cells import fold
-from thiele.io.curve_across import Across, find_across
+from thiele.io.curve_across import Across, check_unrecognised, find_across
 from thiele.io.curve_dates import looks_dated, on_date
 from thiele.io.curve_maturities import maturities
 from thiele.io.curve_quotes import Compounding
@@ -93,6 +93,7 @@ def read_quotes(path: Path, request: Request, options: FileOptions) -> Quotes:
     if len(across) > 1:
         raise several_sheets(sheets[0], list(across))
     if not across:
+        check_unrecognised(sheets[0])
         raise not_found(sheets, "maturity", names, options)
     return _across(*across.values(), request=request, options=options)
 
@@ -229,7 +230,7 @@ def _quotes(grid: Grid, position: int, request: Request, gaps: bool = False) -> 
     """One column of a grid. With `gaps`, a maturity without a rate was not quoted."""
     grid.check_complete()
     header = " ".join(dict.fromkeys([*grid.labels[position][:-1], grid.units[position].strip()]))
-    around = " ".join([grid.title, grid.notes, grid.sheet.name])
+    around = " ".join([grid.title, grid.units[grid.key], grid.notes, grid.sheet.name])
     own = grid.units[position].strip()
     with located(grid.source):
         kind = says.kind_of(request.kind, own if says.kinds_in(own) else header, around)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _FIRST_CALENDAR_YEAR = 1600
 
 def maturities(grid: Grid) -> Floats:
     """The key column in years."""
+    named = grid.cells.column(grid.key).str.replace(r"(?i)^\s*(?:o/?n|overnight)\s*$", "1D")
+    grid.cells = replace(grid.cells, frame=grid.cells.frame.with_columns(named))
     header = grid.units[grid.key].casefold()
     headed = next((n for n, pattern in _HEADED.items() if re.search(pattern, header)), 1.0)
     per_year = np.full(len(grid.cells), headed)

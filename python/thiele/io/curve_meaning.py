@@ -27,8 +27,8 @@ _KINDS = {
 _COUPON_BEARING = r"\bswaps?\b|\bytm\b|yields? to maturity|\bredemption yield|constant maturit"
 _TIMES: dict[Compounding, str] = {
     "continuous": r"continuous(?:ly)?|cont\.?|cts\.?",
-    2: r"(?:semi|half|bi)\W?(?:annual|year)(?:ly)?",
-    1: r"(?<!semi\W)(?<!half\W)(?<!bi\W)(?:annual|year)(?:ly)?",
+    2: r"(?:semi|half|bi)\W?(?:annual|year)(?:ly)?|twice a year",
+    1: r"(?<!semi\W)(?<!half\W)(?<!bi\W)(?:annual|year)(?:ly)?|once a year",
     4: r"quarterly",
     12: r"monthly",
     365: r"daily",
@@ -37,9 +37,10 @@ _COMPOUNDED = r"(?:comp(?:ound(?:ed|ing)?)?\b\.?|convertible)"
 # Monthly or daily, on their own, may be how often the curve is published.
 _ALONE: dict[Compounding, str] = {
     "continuous": r"\bcontinuous(?:ly)?\b(?! (?:mortal|updat|review))|force of interest|\bstetig",
-    2: r"\bbond.equivalent|\bsemi\W?annual|\bhalf.yearly",
+    2: r"\bbond.equivalent|\b(?:semi\W?annual(?:ly)?|half.yearly)\b(?! (?:par|swap|bond|updat))",
     1: r"\beffective annual|\bannual effective",
 }
+_PERIOD = r"rates?\W+(?:monthly|quarterly)|(?:monthly|quarterly) (?:spot )?rate"
 _OWN: dict[Compounding, str] = {
     "continuous": r"\bc\.?c\b|\bcont\b|\bcts\b|\bnacc\b|\bforce\b|\bdelta\b",
     2: r"\bnacs\b|\bbey\b",
@@ -54,6 +55,14 @@ def _plain(text: str) -> str:
 
 def kinds_in(text: str) -> set[str]:
     return {kind for kind, pattern in _KINDS.items() if re.search(pattern, _plain(text))}
+
+
+def _first_kind(text: str) -> set[str]:
+    """The kind that a title names first: it may go on to say what the rates were derived from."""
+    found = re.search(
+        "|".join(f"(?P<{kind}>{words})" for kind, words in _KINDS.items()), _plain(text)
+    )
+    return {found.lastgroup} if found and found.lastgroup else set()
 
 
 def _compounding_in(text: str, *, own: bool = False) -> set[Compounding]:
@@ -88,7 +97,7 @@ def kind_of(given: str | None, header: str, around: str) -> str:
         return given
     if not own and re.search(_COUPON_BEARING, _plain(header)):
         own = {"par"}
-    if other := (own or kinds_in(around)) - {"spot"}:
+    if other := (own or _first_kind(around)) - {"spot"}:
         sure = f'column "{header}" seems to hold' if own else "the file speaks of"
         raise InputError(f"{sure} {min(other)} rates. {KIND_HINT}")
     return "spot"
@@ -106,7 +115,8 @@ def compounding_of(given: Compounding | None, header: str, around: str) -> Compo
     if not said and BANK_OF_ENGLAND.search(around):
         return "continuous"
     hedged = said - {1} and re.search(r"\b(?:not|convert(?:ed)?|from|coupons?)\b", _plain(text))
-    if len(said) > 1 or hedged or (not said and re.search(r"compound|simple", _plain(text))):
+    vague = re.search(r"compound|simple", _plain(text)) or re.search(_PERIOD, _plain(header))
+    if len(said) > 1 or hedged or (vague and not said):
         raise InputError(
             "the file speaks of compounding, but does not settle it for these rates. Give "
             'compounding as "continuous", or as the times a year: 1 for effective annual rates.'

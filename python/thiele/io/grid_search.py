@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from thiele.errors import InputError, suggestion
-from thiele.io.cells import HEADER_ROWS
+from thiele.io.cells import HEADER_ROWS, Cells
 from thiele.io.grid_headers import bare_name
 from thiele.io.grid_sheets import NUMBER, Sheet
 from thiele.io.grids import KEY, Grid, cells_with, rows_with
@@ -107,16 +107,7 @@ def side_by_side(
     if bare[key] not in wanted:
         key = next((k for k, name in enumerate(bare) if name in wanted), key)
 
-    def apart(k: int) -> bool:
-        return k > 0 and not cells_with(sheet.cells[header:], k - 1, r"\S").any()
-
-    named = [k for k, name in enumerate(bare) if name and name in wanted]
-    keys = sorted({key, *(k for k in named if bare[k] == bare[key] and k > key)})
-    # After an empty column, a key of another name starts a block too.
-    for k in named:
-        later = [other for other in named if other > k]
-        if (k > key and apart(k)) or (k == named[0] < key and any(map(apart, later))):
-            keys = sorted({*keys, k})
+    keys = _key_columns(sheet.cells[header:], key, wanted)
     # Where each block has the same columns before its key, they belong to it.
     lead = next((n for n in range(keys[0]) if not bare[keys[0] - n - 1]), keys[0])
     if any(bare[k - lead : k] != bare[keys[0] - lead : keys[0]] for k in keys[1:]):
@@ -142,6 +133,33 @@ def side_by_side(
         labels = [row[start:stop] for row in groups]
         grids.append(Grid(part, header, k - start, options, title, labels))
     return grids
+
+
+def _key_columns(cells: Cells, key: int, wanted: Sequence[str]) -> list[int]:
+    """The columns that each index a block, in cells that start with the header."""
+    line = cells.lines(1)[0]
+    bare = list(map(bare_name, line))
+    word = re.compile(r"(?<![^\W_])[^\W\d_]{3,}")
+    own = set(word.findall(line[key].casefold())[:1])
+    alike = [k for k, text in enumerate(line) if own & set(word.findall(text.casefold()))]
+    named = sorted({key, *alike, *(k for k, name in enumerate(bare) if name and name in wanted)})
+
+    def starts_block(before: int, k: int) -> bool:
+        """Whether a key of another name is one for the columns after it."""
+        valued = [j for j in range(before + 1, k) if cells_with(cells[1:], j, KEY).any()]
+        # A select table's ultimate rates may have their own ages, and still belong to it.
+        if not valued or k + 1 == len(line) or re.match(r"ult|[qml]\(?x\+\d", bare[k + 1]):
+            return False
+        if not cells_with(cells, k - 1, r"\S").any():
+            return True
+        steps = cells.column(k)[1:].str.to_integer(strict=False).drop_nulls().diff()[1:]
+        return k in alike and bare[k] not in wanted and len(steps) > 0 and (steps == 1).all()
+
+    keys = {key, *(k for k in named if bare[k] == bare[key])}
+    for before, k in pairwise(named):
+        if starts_block(before, k):
+            keys |= {k, named[0] if k <= key else key}
+    return sorted(keys)
 
 
 def _repeats(sheet: Sheet, header: int, first: int, other: int) -> bool:

@@ -13,7 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from thiele.errors import InputError
-from thiele.io.cells import HEADER_ROWS, Cells
+from thiele.io.cells import HEADER_ROWS, Cells, fold
 from thiele.io.conventions import Evidence, settle
 from thiele.io.grid_headers import spread, unit_of
 from thiele.io.grid_sheets import NUMBER, Sheet
@@ -29,6 +29,7 @@ VALUE = r"^\s*(?:#[A-Z]|=)"
 _EMPTY = ["", ".", "..", "-", "–", "—", ":", "NA", "N/A", "n/a", "n.a.", "NaN"]
 _SHARE = r"\d\s*%"
 _PER_HINT = "Give per: 1 for plain fractions, 100 for percentages, and so on."
+_REMARKS = re.compile(r"(units?)|compounding|convention|(?:rate|curve)?(?:type|kind)")
 _NOTED_UNIT = re.compile(
     r"\b(?:rates|values|figures|probabilities|yields|q|qx)\b(?: \w+){0,3}? "
     r"(?:in|per|as) ?(?:%|‰|per ?cent|basis points|mille|thousand|100\b|10{0,2}[,. ]?000)",
@@ -106,6 +107,7 @@ class Grid:
         self.notes = " ".join(cell for line in notes for cell in line if cell)
         self.cells = body[np.flatnonzero(filled & ~text)]
         self._name_columns(groups, top, lower)
+        self.notes += self._remarks()
         self._width = max(key, *(k for k, name in enumerate(self.headers) if name), 0) + 1
         self._check_overflow(None if cells.fields is None else int(cells.fields[0]))
 
@@ -155,6 +157,16 @@ class Grid:
                 self.units[k] = f"{groups[-1][k]} {self.units[k]}"
             own = self.headers[k]
             self.labels.append([*dict.fromkeys(p for p in parts if p and p != own), own])
+
+    def _remarks(self) -> str:
+        """What columns such as "unit" or "compounding" say about the values."""
+        said = ""
+        for k, header in enumerate(self.headers):
+            if name := _REMARKS.fullmatch(fold(header)):
+                lead = "values in " if name[1] else ""
+                texts = self.cells.column(k).drop_nulls().unique(maintain_order=True)[:HEADER_ROWS]
+                said += "".join(f"; {lead}{text}" for text in texts)
+        return said
 
     def _check_overflow(self, fields: int | None) -> None:
         """Refuse values after the last header. Remarks may stand there."""

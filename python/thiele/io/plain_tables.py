@@ -20,7 +20,7 @@ from thiele.io.cells import fold
 from thiele.io.files import located
 from thiele.io.grid_headers import bare_name, find_column
 from thiele.io.grid_sheets import read_sheets
-from thiele.io.grids import Grid, cells_with
+from thiele.io.grids import Grid, cells_with, read_numbers
 from thiele.io.options import FileOptions
 from thiele.io.soa_export import read_export
 from thiele.io.soa_meaning import interpret
@@ -34,8 +34,10 @@ _DURATION = re.compile(
 )
 _SELECT = re.compile(r"(?P<kind>[qml])\(?\[x(?P<back>\d*)\](?:\+(?P<n>\d{1,2}))?\)?")
 _ULTIMATE = re.compile(r"ult(?:imate|\.)?|(?P<kind>[qml])\(?x(?:\+(?P<n>\d{1,2}))?\)?")
+_ULTIMATE_AGE = re.compile(r"attainedage|(?:age)?x\+\d+")
 _YEAR = re.compile(r"(\d+)(?:\.0)?\+?")
 _OPEN_ENDS = r"(?i)^\s*(?:≤|<=?|≥|>=|age)|(?:\+|(?:and|or|&) (?:over|older|above|under))\s*$"
+_GROUP_END = r"|\b\s*[-–]\s*\d+\s*$"
 _BIRTH = re.compile(r"years? of birth|birth (?:year|cohort)|geburtsjahr", re.IGNORECASE)
 
 
@@ -104,7 +106,8 @@ class _Layout:
                 "table needs whole years, with a rate for each year"
             )
         # The row "< 20" ends with age 19.
-        return grid.keys(position, _OPEN_ENDS) - cells_with(grid.cells, position, r"^\s*<[^=]")
+        affixes = _OPEN_ENDS + _GROUP_END * (self.choices.between == "abridged")
+        return grid.keys(position, affixes) - cells_with(grid.cells, position, r"^\s*<[^=]")
 
     def _block(self, axes: Sequence[str], keys: Sequence[ArrayLike], values: ArrayLike) -> Block:
         with located(self.grid.source):
@@ -328,6 +331,11 @@ class _Layout:
             grid.check_complete()
         ages = self._keys(grid.key)
         columns = grid.numbers([*durations, *ultimate], self.choices.per)
+        beside = {
+            k: read_numbers(grid.cells, {k - 1: grid.headers[k - 1]}, grid.options)[k - 1]
+            for k in ultimate
+            if k - 1 > max(durations) and _ULTIMATE_AGE.fullmatch(bare_name(grid.headers[k - 1]))
+        }
         blocks = [
             merged(
                 [
@@ -335,10 +343,12 @@ class _Layout:
                     for k, n in durations.items()
                 ]
             ),
-            *(self._block(("age",), [ages], columns[k]) for k in ultimate),
+            *(self._block(("age",), [beside.get(k, ages)], columns[k]) for k in ultimate),
         ]
         # A bare qx or lx is at the row's own age. Otherwise the ultimate column continues the row.
-        own_age = any(re.fullmatch(r"[qml]\(?x\)?", self.others[k]) for k in ultimate)
+        own_age = bool(beside) or any(
+            re.fullmatch(r"[qml]\(?x\)?", self.others[k]) for k in ultimate
+        )
 
         def build() -> Table:
             rows, implied = self._rows(), says.kind_of_labels(grid.labels[run[0]][:-1])

@@ -23,7 +23,7 @@ POLICY_YEAR = ("policy year", "duration")
 YEAR = ("year", "calendar year")
 
 _OTHER_AGE = re.compile(
-    r"(?:exact)?ages?(?:\(?(?:anb|alb|(?:nearest|last)(?:birthday)?|exact|inyears)\)?)?[*:]?"
+    r"(?:exact)?ages?(?:\(?(?:anb|alb|(?:nearest|last)(?:birthday)?|exact|inyears|(?:fe)?males?)\)?)?[*:]?"
     r"|(?:alter|âge|edad|età|idade|leeftijd|ålder|alder|wiek)(?:\(?x\)?)?"
     r"|age[\\/](?:calendar)?year"
 )
@@ -54,7 +54,7 @@ def table_grids(sheets: Sequence[Sheet], options: FileOptions) -> list[Grid]:
 def _named(sheet: Sheet, options: FileOptions) -> list[Grid]:
     names = key_names(options)
     if "age" not in options.columns and "policy_year" not in options.columns:
-        # Headers such as "Age (ANB)" outrank "duration", and start blocks of their own.
+        # Headers such as "Age (ANB)" outrank "duration".
         names[len(AGE) : len(AGE)] = _other_names(sheet)
     wanted = set(map(bare_name, names)) - {""}
     return _across(sheet, wanted, options, False) or find_grids(sheet, names, options)
@@ -62,6 +62,8 @@ def _named(sheet: Sheet, options: FileOptions) -> list[Grid]:
 
 def _other_names(sheet: Sheet) -> list[str]:
     cells = {cell for line in sheet.cells.lines(HEADER_ROWS) for cell in line}
+    if {bare_name(cell) for cell in cells if cell[:1].isalpha()} & {*map(bare_name, AGE)}:
+        return []
     return sorted(c for c in cells if c[:1].isalpha() and _OTHER_AGE.fullmatch(bare_name(c)))
 
 
@@ -87,6 +89,8 @@ def _across(sheet: Sheet, corners: set[str], options: FileOptions, years: bool) 
         body = block.columns(1, len(line)).cells[1:]
         rows = 1 + np.flatnonzero(rows_with(body, f"{NUMBER}|{VALUE}"))
         if not rows.size:
+            continue
+        if any(map(is_age, block.cells.column(0)[1:HEADER_ROWS].drop_nulls())):
             continue
         dated = cells_with(block.cells, 0, _CALENDAR)[rows]
         if not dated[0] and (years or cells_with(block.cells, 0, KEY)[rows].any()):

@@ -138,6 +138,8 @@ def _one(source: PathLike, found: list[Found], index: int | None, column: str | 
         if not fitting:
             names = [", ".join(table.labels) for table in listed if table.labels]
             hint = suggestion(name, names) if names else "Its tables are not chosen by column."
+            if len(set(names)) < len(names):
+                hint = f"Instead, {_offer(listed, listed)}"
             raise InputError(f'{source} has no column "{name}". {hint}')
     # Two columns of the very name asked for are told apart by nothing but their place.
     if column is None or all(table.labels[-1].casefold() != name.casefold() for table in fitting):
