@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import re
 
 from thiele.io.cells import fold
@@ -38,6 +39,7 @@ _SPELLINGS = {"months": (_MONTHS, ("months", "mth", "mths")), "days": (_DAYS, ("
 _LONGEST = 60
 
 
+@functools.lru_cache(maxsize=4096)
 def resembles(header: str, name: str) -> bool:
     """Whether a header is a slip away from the name, has it with a unit, or is a usual term."""
     a, b = fold(header), fold(name)
@@ -53,6 +55,7 @@ def resembles(header: str, name: str) -> bool:
     return slips <= 1 or (slips == 2 and sorted(a) == sorted(b))
 
 
+@functools.lru_cache(maxsize=4096)
 def unit_named(header: str) -> str | None:
     """The unit of time other than years that a header speaks of, if any."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", header)
