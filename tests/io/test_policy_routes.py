@@ -10,7 +10,7 @@ import pytest
 import thiele as th
 from thiele.io import files
 
-BASIS = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+BASIS = th.Basis(th.Model({("alive", "dead"): 0.0005 * th.age}), 0.03)
 COVER = th.Contract(10, {"death": th.On("dead", th.col("cover"))}, {"level": th.While("alive")})
 PLAIN = {"issue_age": [40.0, 50.0], "cover": [100.0, 200.0]}
 
@@ -197,8 +197,10 @@ def test_an_address_is_not_a_missing_file(path):
         value(path)
 
 
-def test_text_that_starts_as_if_compressed(text):
-    assert value(text("id,issue_age,cover\nx^2,40,1\n"))["id"].to_list() == ["x^2"]
+@pytest.mark.parametrize("first", ["x^1", "x^7", "x^a"])
+def test_text_that_starts_as_if_compressed(text, first):
+    path = text(f"id,issue_age,cover\n{first},40,1\n" + "b,50,200\n" * 9)
+    assert value(path)["id"][0] == first
 
 
 @pytest.mark.usefixtures("small_blocks")
