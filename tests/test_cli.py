@@ -215,6 +215,31 @@ def test_tables(thiele):
     assert thiele("tables", "soa:0")[0] == 2
 
 
+def test_tables_takes_the_options_that_its_messages_name(thiele):
+    Path("rates.csv").write_text("note;;\nAlter;Men;Women\n40;2,5;1,5\n41;3,5;1,75\n42;x;y\n")
+    flags = [
+        "--cells",
+        "A2:C4",
+        "--column",
+        "age=Alter",
+        "--values",
+        "q",
+        "--per",
+        "1000",
+        "--decimal",
+        ",",
+    ]
+    code, text = thiele("tables", "rates.csv", *flags, "--column", "Women")
+    assert code == 0
+    assert "0.00175" in text
+    assert "0.0035" not in text
+    code, text = thiele("tables", "rates.csv", *flags)
+    assert code == 0
+    assert "0.00175" in text
+    assert "0.0035" in text
+    assert thiele("tables", "rates.csv", *flags, "--column", "Men", "--column", "Women")[0] == 2
+
+
 def test_version_names_the_instruction_set(thiele):
     assert thiele("--version")[1] == f"thiele {th.__version__} ({th._core.instruction_set()})\n"
 

@@ -1,4 +1,4 @@
-"""The commands, and the two small ones that need no policies."""
+"""The commands, and the small one that starts a project."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import typer
 from thiele._engine.program import instruction_set
 from thiele.cli import analyses, terminal, valuing
 from thiele.cli.arguments import takes_job
+from thiele.cli.tables import tables
 from thiele.errors import InputError, ThieleError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -46,33 +47,7 @@ def _options(
     """Multi-state life insurance: premiums, reserves, risk and solidarity."""
 
 
-@app.command()
-def tables(
-    words: Annotated[
-        list[str], typer.Argument(help="Words to search for, or one table: soa:3287 or a file.")
-    ],
-) -> None:
-    """Search the SOA's collection by name, or show one table."""
-    from thiele.io.tables import read_tables, search_tables
-
-    source = " ".join(words)
-    if not source.casefold().startswith("soa:") and not Path(source).is_file():
-        found = search_tables(source)
-        if not found:
-            raise InputError(f'no table has all of "{source}" in its name, and it is not a file')
-        terminal.show(["table", "name"], [(f"soa:{number}", name) for number, name in found])
-        return
-    for table in read_tables(source):
-        terminal.say(f"{table.name}\n{table.description}\n{getattr(table, 'refusal', '')}")
-        frame = table.to_frame()
-        if frame.width == 3:
-            rows, columns, values = frame.columns
-            terminal.say(f"{rows} down, {columns} across")
-            frame = frame.pivot(columns, index=rows, values=values)
-            if frame.width > 13:
-                terminal.say(f"The first 12 of {frame.width - 1} columns:")
-                frame = frame[:, :13]
-        terminal.show(frame.columns, frame.rows())
+app.command()(tables)
 
 
 @app.command()

@@ -125,17 +125,17 @@ def _job(
         decimal=decimal,
         date_order=order,
         date=date,
-        columns=_pairs(column, "--column needs NAME=HEADER"),
+        columns=named_values(column, "--column needs NAME=HEADER"),
         sheet=sheet,
         last_year=last_year,
         date_system=date_system,
         cells=cells,
-        units=_pairs(unit, "--unit needs NAME=UNIT"),
+        units=named_values(unit, "--unit needs NAME=UNIT"),
     )
     return Job(product, policies, options, rtol, threads)
 
 
-def _pairs(texts: list[str] | None, rule: str) -> dict[str, str]:
+def named_values(texts: list[str] | None, rule: str) -> dict[str, str]:
     pairs = {}
     for text in texts or ():
         name, sign, value = text.partition("=")
