@@ -115,7 +115,7 @@ struct Cell {
   std::shared_ptr<const System> system;
   int first, count;
   std::vector<int> exits;  // the variable of the whole system that each one enters
-  bool aged;               // whether its coefficients depend on the time since entry
+  bool uses_duration;      // whether its coefficients depend on the time since entry
 };
 
 // A linear system in which some cells remember when they were entered.

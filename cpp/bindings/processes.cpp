@@ -35,13 +35,13 @@ py::tuple renewal(const std::vector<CellFields>& cells, const System& calendar,
                  increasing(points),
                  {}};
   int variables = 0;
-  for (const auto& [system, count, exits, aged] : cells) {
+  for (const auto& [system, count, exits, uses_duration] : cells) {
     require(system && outputs >= 0 && within(count, 1, system->dynamic + 1) &&
                 system->variables() == system->dynamic + outputs + int(exits.size()) &&
                 system->offset == kNone,
             "a cell does not have the variables that it claims");
     data.for_system(*system);
-    job.cells.push_back({system, variables, count, exits, aged});
+    job.cells.push_back({system, variables, count, exits, uses_duration});
     variables += count;
   }
   require(within(opening, 0, variables), "no such variable");

@@ -82,13 +82,13 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
 #define THIELE_READ(name) read(fields, #name, s->name)
   THIELE_READ(dynamic), THIELE_READ(initial), THIELE_READ(decay), THIELE_READ(size);
   THIELE_READ(discount), THIELE_READ(start), THIELE_READ(end), THIELE_READ(effort);
-  THIELE_READ(fade), THIELE_READ(watched), THIELE_READ(rates), THIELE_READ(results);
+  THIELE_READ(cutoff), THIELE_READ(watched), THIELE_READ(rates), THIELE_READ(results);
   THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
   THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
   THIELE_READ(longest_step), THIELE_READ(pace), THIELE_READ(entire), THIELE_READ(integrated);
   THIELE_READ(forgiving), THIELE_READ(interest), THIELE_READ(least_step);
 #undef THIELE_READ
-  s->prelude = fields["prelude"].cast<std::shared_ptr<System>>();
+  s->auxiliary = fields["auxiliary"].cast<std::shared_ptr<System>>();
   if (!fields["history"].is_none()) s->history = read_history(fields["history"], s->tape.columns);
   s->flows = terms(fields["flows"].cast<Terms>());
   s->edges = terms(fields["edges"].cast<Terms>());
@@ -100,8 +100,8 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
     s->samples.push_back({points, list[0].target, phase, list});
   }
   for (const auto& [points, target, source] :
-       fields["drains"].cast<std::vector<std::tuple<GridFields, int, int>>>()) {
-    s->drains.push_back({grid(points), target, source});
+       fields["settlements"].cast<std::vector<std::tuple<GridFields, int, int>>>()) {
+    s->settlements.push_back({grid(points), target, source});
   }
   s->prepare();
   return s;

@@ -28,7 +28,7 @@ enum class Op {
   rank_line,    // the same for rank
   floor_clock,  // floor_line with b = 1
   rank_clock,   // rank_line with b = 1, for edges that are consecutive whole numbers
-  recorded,     // a variable of the prelude, at the clock -a
+  recorded,     // a variable of the auxiliary system, at the clock -a
   edge,         // the clock at the edge of the piece that is being crossed
   side,         // -1 if that is its start, and 1 if it is its end
   final,        // a variable's value when the sweep has ended

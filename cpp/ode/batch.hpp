@@ -164,7 +164,7 @@ inline Outcome sweep_rows(SweepJob& job, Control& control) {
   const std::size_t rows = job.rows.count;
   const std::size_t width = job.weights ? job.width() : 0;
   // Large tasks put rows that are more alike in a pack, and small ones stay in the cache.
-  const bool costly = job.periods || job.system->prelude;
+  const bool costly = job.periods || job.system->auxiliary;
   std::size_t size = std::clamp<std::size_t>(rows / 512 * 32, 32, costly ? 16384 : 2048);
   // Each row with a history is solved alone, and takes long.
   if (job.system->history) size = std::clamp<std::size_t>(std::bit_floor(rows / 16), 1, 64);

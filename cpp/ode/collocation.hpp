@@ -31,7 +31,7 @@ class Collocation {
         sums_(system_.variables() - system_.dynamic),
         keep_(keep),
         work_((keep ? sums_ + 4 : 4) * (s_ + 1)),
-        next_(system_.variables() + int(system_.samples.size() + system_.drains.size())),
+        next_(system_.variables() + int(system_.samples.size() + system_.settlements.size())),
         share_(system_.rough ? 1.0 : 0.04) {}
 
   void begin() {
@@ -116,7 +116,7 @@ class Collocation {
       const Mask sizeless = good - (lanes_.machine[system_.size[k]] > 0.0);
       lanes_.size[k] = select(sizeless, max(abs(next_[k]), lanes_.size[k]), lanes_.size[k]);
     }
-    for (int k = 0; k < int(system_.samples.size() + system_.drains.size()); ++k) {
+    for (int k = 0; k < int(system_.samples.size() + system_.settlements.size()); ++k) {
       Pack& passed = lanes_.passed[k];
       passed = select(good, passed + next_[system_.variables() + k], passed);
     }
@@ -295,15 +295,15 @@ class Collocation {
       judge(select(due, error, 0.0), abs(lanes_.y[sample.target]) + abs(gain),
             only(due, usual(sample.terms, points.count) + 50.0 * abs(scratch()[s_])));
     }
-    for (std::size_t k = 0; k < system_.drains.size(); ++k) {
-      const Drain& d = system_.drains[k];
+    for (std::size_t k = 0; k < system_.settlements.size(); ++k) {
+      const Settlement& d = system_.settlements[k];
       const Points points = points_through(lanes_, d.grid, lanes_.drain_passed(k), h_);
       *passing++ = points.count;
       const Mask due = active & (points.count > 0.0);
       if (!any(due)) continue;
       earned_ = select(due, min(credit_for_points(points.count), earned_), earned_);
       stages_.to_powers(at_nodes(d.source), powers());
-      const Drained result = drain(lanes_, due, d.grid, points, polynomial, next_[d.source], h_);
+      const Settled result = settle(lanes_, due, d.grid, points, polynomial, next_[d.source], h_);
       next_[d.source] = result.left;
       next_[d.target] = next_[d.target] + result.taken;
       judge(select(due, stages_.tail(scratch()).size(share_, doubt_), 0.0),
@@ -342,7 +342,7 @@ class Collocation {
       judge_values(due, stages_.sampled(k), abs(lanes_.y[sample.target]) / fma(count, 0.1, 1.0),
                    usual(sample.terms, 10.0));
     }
-    for (const Drain& d : system_.drains) {
+    for (const Settlement& d : system_.settlements) {
       const Mask due = active & (*passing++ > 0.0);
       if (!any(due)) continue;
       const Pack so_far = abs(lanes_.y[d.target]) + abs(lanes_.y[d.source]);

@@ -19,8 +19,8 @@ class Decay {
       : lanes_(lanes),
         system_(lanes.system),
         tally_(tally),
-        y_(lanes.y[system_.lone]),
-        loss_(lanes.loss(system_.lone)[0]),
+        y_(lanes.y[system_.sole_source]),
+        loss_(lanes.loss(system_.sole_source)[0]),
         discount_(lanes.value_or_zero(system_.discount)),
         paying_(system_.samples.size()) {
     for (const Term& flow : system_.flows) {
@@ -34,7 +34,7 @@ class Decay {
                 {&lanes.machine[reg], &lanes.y[target], &paying_[k], target, sample.phase});
       }
     }
-    for (const auto& [grid, target, source] : system_.drains) {
+    for (const auto& [grid, target, source] : system_.settlements) {
       calendar(grid).claims.push_back({&lanes.y[source], &lanes.y[target], source, target, 0.0});
     }
   }
@@ -90,14 +90,14 @@ class Decay {
     Pack inflow;
   };
 
-  // The samples and drains that share a spacing.
+  // The samples and settlements that share a spacing.
   struct Calendar {
     Periods periods;
     std::vector<Payment> payments;
     std::vector<Claims> claims;
   };
 
-  // Over a part of a period: the share of the variable that is kept, the same for a drained one,
+  // Over a part of a period: the share of the variable that is kept, the same for an accrual,
   // and what a unit inflow leaves in that.
   struct Part {
     Native kept, waited, gathered;
@@ -126,14 +126,14 @@ class Decay {
   [[gnu::noinline]] void sum_dates(const Calendar& calendar, const Mask& active) {
     const Periods& periods = calendar.periods;
     const std::span<const Payment> payments = calendar.payments;
-    const std::span<const Claims> drains = calendar.claims;
+    const std::span<const Claims> settlements = calendar.claims;
     const Native spacing = splat(periods.spacing), zero = {}, one = splat(1);
     const bool leads = any(active & (periods.lead > 0.0)),
                trails = any(active & (periods.tail > 0.0));
     for (int u = 0; u < kUnroll; ++u) {
       const Native own = -loss_.v[u], shared = -discount_.v[u], rate = own + shared, y = y_.v[u];
       const auto over = [&](Native span) THIELE_INLINED -> Part {
-        if (drains.empty()) return {grown<kBrief, kChecked>(rate * span).exp, one, zero};
+        if (settlements.empty()) return {grown<kBrief, kChecked>(rate * span).exp, one, zero};
         const auto leaving = grown<kBrief, kChecked>(own * span);
         const Native waited = grown<kBrief, kChecked>(shared * span).exp;
         return {leaving.exp * waited, waited, span * leaving.phi * waited};
@@ -156,10 +156,10 @@ class Decay {
         check += gain;
       }
       after_.v[u] = last * tail.kept;
-      if (!drains.empty()) {
+      if (!settlements.empty()) {
         const Native in_whole = starts * over(spacing).gathered;
         const NativeMask reached = periods.reached.m[u];
-        for (const Claims& claims : drains) {
+        for (const Claims& claims : settlements) {
           const Native inflow = claims.inflow.v[u], held = claims.held->v[u];
           const Native in_lead = fma(inflow, y * lead.gathered, held * lead.waited);
           claims.sum->v[u] += only(NativeMask(live & reached), fma(inflow, in_whole, in_lead));

@@ -107,12 +107,12 @@ class Exponential {
       passed = select(active, passed + points.count, passed);
       lanes_.fail(active - finite(gain), Cause::invalid);
     }
-    for (std::size_t k = 0; k < system_.drains.size(); ++k) {
-      const Drain& d = system_.drains[k];
+    for (std::size_t k = 0; k < system_.settlements.size(); ++k) {
+      const Settlement& d = system_.settlements[k];
       Pack& passed = lanes_.drain_passed(k);
       const Points points = points_through(lanes_, d.grid, passed, h);
       polynomial.powers = terms(d.source);
-      const Drained result = drain(lanes_, active, d.grid, points, polynomial, ends_[d.source], h);
+      const Settled result = settle(lanes_, active, d.grid, points, polynomial, ends_[d.source], h);
       lanes_.y[d.target] = select(active, lanes_.y[d.target] + result.taken, lanes_.y[d.target]);
       ends_[d.source] = result.left;
       passed = select(active, passed + points.count, passed);

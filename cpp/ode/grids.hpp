@@ -101,14 +101,15 @@ struct Polynomial {
   }
 };
 
-struct Drained {
+struct Settled {
   Pack taken, left;
 };
 
-// `held` is what the drained variable would hold if it were never emptied, and `end` its last
+// `held` is what the accrual would hold if it were never emptied, and `end` its last
 // value. Each point takes what is there, less what the previous point took, decayed since.
-inline Drained drain(const Lanes& lanes, const Mask& active, const Grid& grid, const Points& points,
-                     const Polynomial& held, const Pack& end, const Pack& h) {
+inline Settled settle(const Lanes& lanes, const Mask& active, const Grid& grid,
+                      const Points& points, const Polynomial& held, const Pack& end,
+                      const Pack& h) {
   const Pack rate = -lanes.value_or_zero(lanes.system.discount);
   const Pack last_point = min(fma(points.count - 1.0, grid.spacing, points.first), h);
   const Pack last = select(last_point < h - kSamePoint, held(last_point), end);

@@ -18,7 +18,7 @@ struct Lanes {
         machine(s.tape, s.nodes + 1),
         y(s.variables()),
         size(s.variables()),
-        passed(int(s.samples.size() + s.drains.size() + s.jumps.size())),
+        passed(int(s.samples.size() + s.settlements.size() + s.jumps.size())),
         nothing_(1) {
     nothing_[0] = 0.0;
   }
@@ -29,7 +29,7 @@ struct Lanes {
   Machine machine;
 
   Packs y, size;
-  Packs passed;  // how many points of each grid: samples, then drains, then jumps
+  Packs passed;  // how many points of each grid: samples, then settlements, then jumps
   // The position is kept from the start of the piece, so that a step can be far shorter than the
   // rounding of the clock.
   Pack offset, length;
@@ -53,7 +53,7 @@ struct Lanes {
   Pack& sample_passed(std::size_t k) const { return passed[int(k)]; }
   Pack& drain_passed(std::size_t k) const { return passed[int(system.samples.size() + k)]; }
   Pack& jump_passed(std::size_t k) const {
-    return passed[int(system.samples.size() + system.drains.size() + k)];
+    return passed[int(system.samples.size() + system.settlements.size() + k)];
   }
 
   THIELE_INLINE void advance(const Mask& moved, const Pack& h, const Mask& to_the_end) {
@@ -86,11 +86,11 @@ struct Lanes {
     return good;
   }
 
-  // Where nothing worth following is left at the last `node`. The system must have a `fade`.
-  THIELE_INLINE Mask faded(int node = 0) const {
+  // Where nothing worth following is left at the last `node`. The system must have a `cutoff`.
+  THIELE_INLINE Mask below_cutoff(int node = 0) const {
     Pack mass = 0.0;
     for (int k : system.watched) mass = mass + abs(y[k]);
-    return mass <= machine.series(system.fade)[node];
+    return mass <= machine.series(system.cutoff)[node];
   }
 
   // The largest rate at which any variable changes, at one node.

@@ -83,7 +83,7 @@ class Orders {
       credit = std::clamp(credit_for_points(kUsualStep / grid.spacing), 1.0, credit);
     };
     for (const Sample& sample : system.samples) limit(sample.grid);
-    for (const Drain& drain : system.drains) limit(drain.grid);
+    for (const Settlement& settlement : system.settlements) limit(settlement.grid);
     return credit;
   }
 

@@ -57,7 +57,7 @@ class Recurrence {
       repeat(only(dated, periods_.count - 1.0));
       apply(plan_.flowing, part(kTail), dated & valid);
     }
-    drain((active & periods_.reached) - ragged);
+    settle((active & periods_.reached) - ragged);
     Pack check = 0.0;
     for (int k = 0; k < system_.variables(); ++k) check = check + lanes_.y[k];
     return valid & finite(check);
@@ -167,8 +167,8 @@ class Recurrence {
     for (const auto& [row, count] : pattern.rows) y[row] = y[row] + only(which, changes_[row]);
   }
 
-  THIELE_INLINE void drain(const Mask& which) const {
-    for (const auto& [grid, target, source] : system_.drains) {
+  THIELE_INLINE void settle(const Mask& which) const {
+    for (const auto& [grid, target, source] : system_.settlements) {
       const Pack taken = only(which, lanes_.y[source]);
       lanes_.y[target] = lanes_.y[target] + taken;
       lanes_.y[source] = lanes_.y[source] - taken;
@@ -177,7 +177,7 @@ class Recurrence {
 
   // All that happens at a point. It leaves the amounts for `repeat`.
   THIELE_INLINE void jump(const Mask& which) const {
-    drain(which);
+    settle(which);
     Pack* amount = amounts_ + 0;
     for (std::size_t k = 0; k < paying_.size(); ++k) {
       const Mask due = which & paying_[k];

@@ -92,7 +92,8 @@ Products renumbered(const Products& products, const std::vector<int>& numbers) {
 
 RecurrencePlan::RecurrencePlan(const System& system) {
   const int n = system.variables();
-  spacing = system.repeats.empty() ? system.drains[0].grid.spacing : system.repeats[0].grid.spacing;
+  spacing =
+      system.repeats.empty() ? system.settlements[0].grid.spacing : system.repeats[0].grid.spacing;
   for (const Block& block : system.blocks) cyclic = cyclic || !block.cycle.empty();
 
   ColumnSets direct(n);
@@ -117,10 +118,11 @@ RecurrencePlan::RecurrencePlan(const System& system) {
     flows.push_back(first ? value : kNone);
   }
 
-  // A drained variable begins and ends the period empty, and its row goes to its sum.
+  // An accrual begins and ends the period empty, and its row goes to its sum.
   std::vector<int> home(n);
   for (int k = 0; k < n; ++k) home[k] = k;
-  for (const Drain& drain : system.drains) home[drain.source] = drain.target;
+  for (const Settlement& settlement : system.settlements)
+    home[settlement.source] = settlement.target;
   const auto for_copies = [&](auto action) {
     for (int row = 0; row < n; ++row) {
       for (int column : reach[row]) {

@@ -31,7 +31,7 @@ struct RecurrencePlan {
   RecurrencePlan() = default;
   explicit RecurrencePlan(const System& system);
 
-  double spacing = 0;  // which the system's repeats and drains share
+  double spacing = 0;  // which the system's repeats and settlements share
   bool cyclic = false;
   int depth = 1;  // the power of A in which the last entry first appears
 

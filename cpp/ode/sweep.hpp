@@ -31,7 +31,7 @@ class Sweep {
     require(constant || !system.recurs, "a recurrence has only its own stepper");
     if (system.recurs) {
       recurrence_.emplace(lanes);
-    } else if (constant && system.lone != kNone) {
+    } else if (constant && system.sole_source != kNone) {
       decay_.emplace(lanes, tally ? &*tally : nullptr);
     } else {
       if (constant && !tally) exponential_.emplace(lanes);
@@ -39,9 +39,9 @@ class Sweep {
     }
     if (!system.recorded.empty()) path.emplace(lanes);
     if (system.history) lanes.machine.recording = &history_.emplace(lanes);
-    if (system.prelude) {
-      prelude_ = std::make_unique<Sweep>(*system.prelude, settings, control);
-      if (prelude_->path) lanes.machine.recording = &*prelude_->path;
+    if (system.auxiliary) {
+      auxiliary_ = std::make_unique<Sweep>(*system.auxiliary, settings, control);
+      if (auxiliary_->path) lanes.machine.recording = &*auxiliary_->path;
     }
   }
 
@@ -70,13 +70,14 @@ class Sweep {
       const Pack& size = machine[system_.size[k]];
       lanes.size[k] = select(finite(size), abs(size), 0.0);
     }
-    const std::size_t grids = system_.samples.size() + system_.drains.size() + system_.jumps.size();
+    const std::size_t grids =
+        system_.samples.size() + system_.settlements.size() + system_.jumps.size();
     for (std::size_t k = 0; k < grids; ++k) lanes.passed[int(k)] = 0.0;
     if (collocation_) collocation_->begin();
     if (path) path->clear();
     if (tally) tally->begin();
     inside_ = {};
-    if (prelude_) run_prelude(count);
+    if (auxiliary_) run_auxiliary(count);
     if (history_) history_->solve();
   }
 
@@ -127,18 +128,18 @@ class Sweep {
     }
   }
 
-  void run_prelude(int count) {
-    for (int k = 0; k < system_.tape.columns; ++k) prelude_->column(k) = column(k);
-    prelude_->begin(count);
-    prelude_->lanes.live = prelude_->lanes.live & lanes.live;
-    prelude_->run();
-    const Mask failed = prelude_->lanes.failed - lanes.failed;
+  void run_auxiliary(int count) {
+    for (int k = 0; k < system_.tape.columns; ++k) auxiliary_->column(k) = column(k);
+    auxiliary_->begin(count);
+    auxiliary_->lanes.live = auxiliary_->lanes.live & lanes.live;
+    auxiliary_->run();
+    const Mask failed = auxiliary_->lanes.failed - lanes.failed;
     lanes.fail(failed, Cause::invalid);
     for_lanes(failed, [&](int lane) {
-      lanes.failures[lane] = prelude_->lanes.failures[lane];
+      lanes.failures[lane] = auxiliary_->lanes.failures[lane];
       lanes.failures[lane].at *= -1;
     });
-    if (prelude_->path) prelude_->path->rewind();
+    if (auxiliary_->path) auxiliary_->path->rewind();
   }
 
   void find_first_points() {
@@ -264,7 +265,7 @@ class Sweep {
     Mask left = lanes.live;
     if (exponential_) {
       left = exponential_->step(lanes.live);
-      if (system_.fade != kNone) finish((lanes.live - left) & lanes.faded());
+      if (system_.cutoff != kNone) finish((lanes.live - left) & lanes.below_cutoff());
     }
     while (any(left)) {
       const Mask trying = collocation_->choose_rule(left), good = collocation_->attempt(trying);
@@ -274,7 +275,7 @@ class Sweep {
       }
       if (tally && any(good)) tally->step(good, *collocation_);
       collocation_->accept(good);
-      if (system_.fade != kNone) finish(good & lanes.faded(collocation_->stages().s()));
+      if (system_.cutoff != kNone) finish(good & lanes.below_cutoff(collocation_->stages().s()));
       if (limited_ != kNone) finish(good & (lanes.y[limited_] > limit_));
       left = left - trying;
     }
@@ -295,14 +296,14 @@ class Sweep {
   std::optional<Recurrence> recurrence_;
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;
-  std::unique_ptr<Sweep> prelude_;
+  std::unique_ptr<Sweep> auxiliary_;
   std::optional<History> history_;
   Packs gains_;
   Observer* observer_ = nullptr;
   std::span<const double> points_;
   Pack numbers_ = lane_numbers(), pieces_ = 0.0, stop_, end_, point_, shift_;
   Mask inside_;    // a piece, whose first edge has been crossed
-  Mask seamless_;  // the piece ends only because a step of the prelude does
+  Mask seamless_;  // the piece ends only because a step of the auxiliary system does
   Mask started_;
   unsigned steps_ = 0;
   int limited_ = kNone;

@@ -10,8 +10,8 @@ namespace {
 
 void validate(const System& s) {
   const Tape& tape = s.tape;
-  require(!s.prelude || !s.history, "a system can read only one other");
-  const System* const read = s.history ? s.history->system.get() : s.prelude.get();
+  require(!s.auxiliary || !s.history, "a system can read only one other");
+  const System* const read = s.history ? s.history->system.get() : s.auxiliary.get();
   tape.validate(s.variables(), read ? int(read->recorded.size()) : 0);
   const auto within = [](int k, int low, int high) {
     require(k >= low && k < high, "the system names a register or variable that it cannot use");
@@ -40,7 +40,7 @@ void validate(const System& s) {
   all_within({s.start, s.end, s.pace}, 0, tape.scalars);
   all_within({s.discount, s.effort, s.offset, s.interest}, kNone, tape.scalars);
   all_within(s.decay, kNone, tape.registers());
-  within(s.fade, kNone, tape.registers());
+  within(s.cutoff, kNone, tape.registers());
   all_within(s.rates, 0, tape.registers());
   all_within(s.watched, 0, s.dynamic);
   all_within(s.observed, 0, s.variables());
@@ -61,14 +61,15 @@ void validate(const System& s) {
     within(sample.target, s.dynamic, s.variables());
     check_terms(sample.terms, tape.registers());
   }
-  for (const Drain& drain : s.drains) {
-    check_grid(drain.grid);
-    within(drain.target, s.dynamic, s.variables());
-    within(drain.source, 0, s.dynamic);
+  for (const Settlement& settlement : s.settlements) {
+    check_grid(settlement.grid);
+    within(settlement.target, s.dynamic, s.variables());
+    within(settlement.source, 0, s.dynamic);
   }
   require(s.nodes >= 3 && s.nodes <= kMostNodes && s.nodes % 3 == 0, "nodes must be 3, 6, 9 or 12");
   require(s.longest_step >= 0 && s.least_step >= 0, "a limit on the step cannot be negative");
-  require(!s.prelude || s.prelude->tape.columns == tape.columns, "the prelude has other columns");
+  require(!s.auxiliary || s.auxiliary->tape.columns == tape.columns,
+          "the auxiliary system has other columns");
 }
 
 void find_blocks(System& s) {
@@ -100,24 +101,24 @@ void find_blocks(System& s) {
 }
 
 void plan_recurrence(System& s) {
-  std::vector<bool> drained(s.variables());
-  for (const Drain& drain : s.drains) {
-    drained[drain.source] = true;
-    s.recurs = s.recurs || s.decay[drain.source] != kNone;
+  std::vector<bool> accruals(s.variables());
+  for (const Settlement& settlement : s.settlements) {
+    accruals[settlement.source] = true;
+    s.recurs = s.recurs || s.decay[settlement.source] != kNone;
   }
-  for (const Term& flow : s.flows) s.recurs = s.recurs || drained[flow.source];
+  for (const Term& flow : s.flows) s.recurs = s.recurs || accruals[flow.source];
   s.recurs = s.recurs || !s.repeats.empty();
   if (!s.recurs) return;
   require(s.constant && s.samples.empty() && s.observed.empty() && s.variables() <= 256,
           "a recurrence must be small and constant, with nothing to sample or observe");
   for (const Jump& repeat : s.repeats) {
     for (const Term& term : repeat.terms) {
-      require(!drained[term.source] && !drained[term.target], "a repeat uses a drained variable");
+      require(!accruals[term.source] && !accruals[term.target], "a repeat uses an accrual");
     }
   }
   s.recurrence = RecurrencePlan(s);
   const auto shares = [&](const auto& item) { return item.grid.spacing == s.recurrence.spacing; };
-  require(std::ranges::all_of(s.repeats, shares) && std::ranges::all_of(s.drains, shares),
+  require(std::ranges::all_of(s.repeats, shares) && std::ranges::all_of(s.settlements, shares),
           "a recurrence has one spacing");
 }
 
@@ -130,7 +131,7 @@ void System::prepare() {
   find_blocks(*this);
   constant = tape.step.empty() && recorded.empty();
   const auto fixed = [&](int reg) { constant = constant && !tape.varies(reg); };
-  fixed(fade);
+  fixed(cutoff);
   for (int reg : decay) fixed(reg);
   for (int reg : rates) fixed(reg);
   for (const Term& flow : flows) fixed(flow.coefficient);
@@ -139,9 +140,9 @@ void System::prepare() {
   }
   std::vector<int> read;
   for (int k = 0; k < dynamic; ++k) {
-    if (std::ranges::count(drains, k, &Drain::source) == 0) read.push_back(k);
+    if (std::ranges::count(settlements, k, &Settlement::source) == 0) read.push_back(k);
   }
-  lone = read.size() == 1 ? read[0] : kNone;
+  sole_source = read.size() == 1 ? read[0] : kNone;
   plan_recurrence(*this);
   if (constant && edges.empty()) tape.find_clocks();
 }

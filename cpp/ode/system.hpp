@@ -49,7 +49,7 @@ struct Sample {
 
 // At each point `source` is emptied into the sum `target`, without a stop.
 // Only in a recurrence may `source` decay or be read.
-struct Drain {
+struct Settlement {
   Grid grid;
   int target, source;
 };
@@ -73,16 +73,17 @@ struct System {
   std::vector<Term> flows;
   std::vector<Jump> jumps;
   std::vector<Sample> samples;
-  std::vector<Drain> drains;
+  std::vector<Settlement> settlements;
   // Jumps without a stop, at the points before the end, whose terms are applied one by one. They
-  // and the drains share one spacing, and the coefficients must be constant within pieces.
+  // and the settlements share one spacing, and the coefficients must be constant within pieces.
   std::vector<Jump> repeats;
-  // Added at both edges of each piece, apart from those that only the prelude's steps make.
+  // Added at both edges of each piece, apart from those that only the auxiliary system's steps
+  // make.
   std::vector<Term> edges;
 
   int start = 0, end = 0;
   int effort = kNone;  // rows that are alike in this share a pack
-  int fade = kNone;    // the sweep ends once the `watched` variables sum to no more than this
+  int cutoff = kNone;  // the sweep ends once the `watched` variables sum to no more than this
   std::vector<int> watched;
 
   // Registers that must not be negative or NaN: during the sweep, before it and after it.
@@ -95,7 +96,7 @@ struct System {
   std::vector<int> recorded;  // variables whose whole path is kept
   bool integrated = false;    // that path is read only in integrals over the whole sweep
   // Swept first, on the same columns, for the `recorded` operation to read.
-  std::shared_ptr<const System> prelude;
+  std::shared_ptr<const System> auxiliary;
   std::shared_ptr<const Volterra> history;  // or else solved first, and read in the same way
 
   int pace = 0;             // bounds the exponents of the exponentials in the coefficients
@@ -111,12 +112,12 @@ struct System {
   std::vector<Block> blocks;               // sources before targets
   std::vector<int> block_of, position;     // by dynamic variable
   bool constant = false;                   // within each piece, and with no path to keep
-  int lone = kNone;                        // the only variable that anything reads, if so
-  bool recurs = false;  // it has repeats, or drained variables that decay or are read
+  int sole_source = kNone;                 // the only variable that anything reads, if so
+  bool recurs = false;                     // it has repeats, or accruals that decay or are read
   RecurrencePlan recurrence;
 
   int variables() const { return int(initial.size()); }
-  bool dense_output() const { return !samples.empty() || !drains.empty(); }
+  bool dense_output() const { return !samples.empty() || !settlements.empty(); }
 
   // Checks every index, and finds the structure that the steppers use.
   void prepare();

@@ -97,7 +97,7 @@ class Tally {
       ledger.add_values(places(moved, target, since + first, phase, grid.spacing, count),
                         curves(stepper, stepper.stages().sampled(k), first, grid.spacing, false));
     }
-    for (std::size_t k = 0; k < system_.drains.size(); ++k) add_drained(moved, k, stepper);
+    for (std::size_t k = 0; k < system_.settlements.size(); ++k) add_drained(moved, k, stepper);
     pass(moved, h);
   }
 
@@ -183,7 +183,7 @@ class Tally {
 
   // Each point takes what has gathered since the one before.
   void add_drained(const Mask& moved, std::size_t k, const Collocation& stepper) const {
-    const auto& [grid, target, source] = system_.drains[k];
+    const auto& [grid, target, source] = system_.settlements[k];
     const Pack& h = stepper.step();
     const Points points = points_through(lanes_, grid, lanes_.drain_passed(k), h);
     if (!any(moved & (points.count > 0.0))) return;

@@ -22,14 +22,15 @@ class Ticks {
     if (!wanted) clocks_ = {};
   }
 
-  // Takes the active lanes from the start of their piece to `end`, and returns those that faded on
-  // the way. `form.advance(active, from, to)` gives the lanes whose coefficients were valid.
+  // Takes the active lanes from the start of their piece to `end`, and returns those that fell
+  // below the cutoff on the way. `form.advance(active, from, to)` gives the lanes whose
+  // coefficients were valid.
   template <class Form>
   Mask run(Form& form, Mask active, const Pack& end) {
     Machine& machine = lanes_.machine;
     const Pack near_end = end - kSamePoint;
     const Mask started = active;
-    Mask faded;
+    Mask cut_off;
     Pack from = machine.piece_start();
     for (std::size_t k = 0; k < clocks_.size(); ++k) {
       whole(k) = floor(machine[clocks_[k].origin] + (from + kSamePoint));
@@ -47,19 +48,19 @@ class Ticks {
         lanes_.fail(invalid, Cause::invalid);
         active = active - invalid;
       }
-      if (lanes_.system.fade != kNone) {
-        const Mask gone = active & lanes_.faded();
+      if (lanes_.system.cutoff != kNone) {
+        const Mask gone = active & lanes_.below_cutoff();
         lanes_.offset = select(gone, to - machine.piece_start(), lanes_.offset);
-        faded = faded | gone;
+        cut_off = cut_off | gone;
         active = active - gone;
       }
       active = active & going;
       if (!any(active)) break;
       tick(active, from = to);
     }
-    lanes_.advance((started & lanes_.live) - faded, lanes_.length, started);
+    lanes_.advance((started & lanes_.live) - cut_off, lanes_.length, started);
     lanes_.count(Stepper::exponential, started);
-    return faded;
+    return cut_off;
   }
 
  private:

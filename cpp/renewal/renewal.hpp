@@ -22,7 +22,8 @@ class Renewal {
         tracer_(job, mesh_, control),
         variables_(tracer_.variables()),
         outputs_(tracer_.outputs()) {
-    for (const Cell& cell : job.cells) aged_.insert(aged_.end(), cell.count, cell.aged);
+    for (const Cell& cell : job.cells)
+      uses_duration_.insert(uses_duration_.end(), cell.count, cell.uses_duration);
   }
 
   std::optional<Failure> solve(std::size_t row) {
@@ -47,7 +48,7 @@ class Renewal {
   int panels() const { return int(mesh_.edges.size()) - 1; }
   int unknowns() const { return variables_ * mesh_.moments; }
   // Radau's node at the left end takes what a cell that does not age carries over, exactly.
-  const Interpolation& rule(int variable) const { return rules_[!aged_[variable]]; }
+  const Interpolation& rule(int variable) const { return rules_[!uses_duration_[variable]]; }
 
   std::optional<Failure> find_breaks(std::size_t row) {
     breaks_ = calendar_.of(job_.rows, row);
@@ -270,7 +271,7 @@ class Renewal {
   Mesh mesh_;
   Tracer tracer_;
   int variables_, outputs_;
-  std::vector<bool> aged_;
+  std::vector<bool> uses_duration_;
   Interpolation rules_[2];
   std::vector<double> breaks_;
   std::vector<Cohort> cohorts_;

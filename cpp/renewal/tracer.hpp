@@ -76,7 +76,7 @@ class Tracer final : private Observer {
  private:
   // A cell that does not age forgets when it was entered, so its cohorts merge at the next edge.
   int last_edge(const Cohort& cohort) const {
-    return cell_->aged ? int(mesh_.edges.size()) - 1 : cohort.panel + 1;
+    return cell_->uses_duration ? int(mesh_.edges.size()) - 1 : cohort.panel + 1;
   }
 
   std::optional<Failure> trace_pack() {

@@ -20,7 +20,7 @@ void Volterra::prepare(const std::vector<Memory>& memories, int columns) {
     require(stay.kernels && stay.kernels->dynamic == 1 && stay.count() > 0,
             "a stay has no kernels");
     for (const auto& part : {stay.kernels, stay.onsets, stay.regimes}) {
-      require(!part || (part->tape.columns == columns && !part->prelude && !part->history),
+      require(!part || (part->tape.columns == columns && !part->auxiliary && !part->history),
               "a stay has other columns, or reads another system");
     }
   }

@@ -31,9 +31,9 @@ class VolterraSolver final : public HistorySolver {
     stays_.reserve(volterra.stays.size());
     for (const Stay& stay : volterra.stays)
       stays_.emplace_back(volterra, stay, gauss_, rtol_, control);
-    if (system_.prelude) {
-      prelude_.emplace(*system_.prelude, settings, control);
-      if (prelude_->path) machine_.recording = &*prelude_->path;
+    if (system_.auxiliary) {
+      auxiliary_.emplace(*system_.auxiliary, settings, control);
+      if (auxiliary_->path) machine_.recording = &*auxiliary_->path;
     }
   }
 
@@ -64,12 +64,12 @@ class VolterraSolver final : public HistorySolver {
     }
     // Something must be left to read at the end, even if that is the start.
     end_ = std::max(end_, now_ + 2 * kSamePoint);
-    if (prelude_) {
-      prelude_->set_row(row, 0);
-      prelude_->begin(kLanes);
-      prelude_->run();
-      if (prelude_->failure()) return false;
-      if (prelude_->path) prelude_->path->rewind();
+    if (auxiliary_) {
+      auxiliary_->set_row(row, 0);
+      auxiliary_->begin(kLanes);
+      auxiliary_->run();
+      if (auxiliary_->failure()) return false;
+      if (auxiliary_->path) auxiliary_->path->rewind();
     }
     return std::ranges::all_of(stays_,
                                [&](StayState& stay) { return stay.begin(row, now_, end_); });
@@ -307,9 +307,9 @@ class VolterraSolver final : public HistorySolver {
     return std::ranges::none_of(system_.flows, [&](const Term& flow) {
       const double rate =
           std::abs(coefficient(flow.coefficient)[0]) * std::abs(values_[flow.source][0]);
-      const bool lasting =
+      const bool whole_life =
           flow.target < ordinary_ || std::ranges::count(volterra_.entry_of, flow.target);
-      return lasting && !(rate <= 1e-12 * loss(flow.source) * largest_[flow.target]);
+      return whole_life && !(rate <= 1e-12 * loss(flow.source) * largest_[flow.target]);
     });
   }
 
@@ -339,7 +339,7 @@ class VolterraSolver final : public HistorySolver {
   int ordinary_;
   PackedGauss gauss_;
   std::vector<StayState> stays_;
-  std::optional<Sweep> prelude_;
+  std::optional<Sweep> auxiliary_;
   std::vector<Values> values_;  // at the panel's start and nodes: each variable, or a sum's inflow
   // A memory at a node is what is known from earlier panels, plus weights on the panel's entries.
   std::vector<Values> known_;

@@ -25,7 +25,7 @@ PAYMENTS = 1_000
 TERM = 1_000.0
 LIFETIME = 20_000.0
 """How far a contract without a term is followed before it counts as never ending."""
-FADED = 1e-16
+NEGLIGIBLE = 1e-16
 """Such a contract ends once the chance of being paid, discounted, is down to this."""
 FREQUENCY = 366
 TIMES = 1_000_000

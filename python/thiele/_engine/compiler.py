@@ -35,7 +35,7 @@ class Layout(NamedTuple):
                 return value.system(tables)
             return [built(item) for item in value] if isinstance(value, list) else value
 
-        changed = {name: built(self.fields[name]) for name in ("prelude", "history")}
+        changed = {name: built(self.fields[name]) for name in ("auxiliary", "history")}
         if tables:
             changed["arrays"] = [tables.get(a.tobytes(), a) for a in self.fields["arrays"]]
         return _core.System(self.fields | changed)
@@ -49,7 +49,7 @@ class _Lowered:
         self.parts: list[_Lowered] = []
         order = sorted(linear.variables, key=lambda variable: not variable.dynamic)
         self.places = {variable: k for k, variable in enumerate(order)}
-        read = linear.history.system if linear.history else linear.prelude
+        read = linear.history.system if linear.history else linear.auxiliary
         recorded = read.recorded if read else []
         self.graph = Graph(linear.backward, self.places | {v: k for k, v in enumerate(recorded)})
         self.roots: list[int] = []
@@ -125,7 +125,7 @@ class _Lowered:
         offset = None if linear.offset is None else self._clock(linear.offset)
         effort = linear.end - linear.start if linear.effort is None else linear.effort
         return fields | {
-            "prelude": self._part(linear.prelude),
+            "auxiliary": self._part(linear.auxiliary),
             "history": linear.history and self._history(linear.history),
             "dynamic": len(dynamic),
             "initial": [self._node(variable.initial) for variable in order],
@@ -134,11 +134,13 @@ class _Lowered:
             "interest": self._optional(linear.interest),
             "jumps": self._dated(linear.jumps, When.INSTANT),
             "edges": self._terms(linear.edges, When.EDGE),
-            "drains": [(self._grid(g), places[to], places[held]) for g, to, held in linear.drains],
+            "settlements": [
+                (self._grid(g), places[to], places[held]) for g, to, held in linear.settlements
+            ],
             "start": self._node(self._clock(start)),
             "end": self._node(self._clock(end)),
             "effort": self._node(effort),
-            "fade": self._optional(linear.fade),
+            "cutoff": self._optional(linear.cutoff),
             "watched": [places[variable] for variable in linear.watched],
             "rates": list({self._node(s.formula): 0 for s in linear.subjects if s.is_rate}),
             "preconditions": [self._node(condition.test) for condition in linear.preconditions],

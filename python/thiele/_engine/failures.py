@@ -97,7 +97,7 @@ def _bad_subject(linear: Linear, values: dict[str, Any], time: float) -> Blame |
     if time < 0 and time > -1e-5:
         return None
     now = with_clocks(values | {"time": time, "duration": max(time - values["_entry"], 0.0)})
-    for name, formula, is_rate, _ in linear.subjects + (linear.prelude or linear).subjects:
+    for name, formula, is_rate, _ in linear.subjects + (linear.auxiliary or linear).subjects:
         parts = evaluate_parts(formula, now)
         value = float(parts[formula])
         if math.isfinite(value) and (value >= 0 or not is_rate):

@@ -89,7 +89,7 @@ def _consecutive(edges: Floats) -> bool:
 
 class Graph:
     def __init__(self, backward: bool, places: Mapping[Variable, int]) -> None:
-        """`places` numbers the system's own variables and the recorded ones of its prelude."""
+        """`places` numbers the system's variables, and those that its auxiliary system records."""
         self.nodes: list[Node] = []
         self.levels: list[int] = []
         self.constants: dict[int, float] = {}

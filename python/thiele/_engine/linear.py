@@ -52,7 +52,7 @@ class Variable:
 
     @property
     def recorded(self) -> Formula:
-        """Its value at the current time, for a system that has this one as its prelude."""
+        """Its value at the current time, for a system that has this one as its auxiliary system."""
         return Formula("recorded", (time,), self)
 
 
@@ -119,7 +119,7 @@ class Sample(NamedTuple):
     terms: list[Term]
 
 
-class Drain(NamedTuple):
+class Settlement(NamedTuple):
     """`source` is emptied into the sum `target` at each time of the grid, without a stop."""
 
     grid: Grid
@@ -189,17 +189,17 @@ class Linear:
     flows: list[Term] = field(default_factory=list)
     jumps: list[Jump] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
-    drains: list[Drain] = field(default_factory=list)
+    settlements: list[Settlement] = field(default_factory=list)
     repeats: list[Jump] = field(default_factory=list)
     """Jumps before the end that make no stop, and whose terms are applied one by one. They share
-    their spacing with the drains, and need coefficients that are constant between stops."""
+    their spacing with the settlements, and need coefficients that are constant between stops."""
     edges: list[Term] = field(default_factory=list)
     """Added on each `SIDE` of each piece, with the coefficients that hold inside it."""
     corrections: list[Term] = field(default_factory=list)
     """Flows that are too slight to set the pace of the steps."""
     breaks: list[Formula] = field(default_factory=list)
     """Further formulas at whose jumps the sweep stops."""
-    fade: Formula | None = None
+    cutoff: Formula | None = None
     """The sweep ends once the `watched` variables add up to no more than this."""
     watched: list[Variable] = field(default_factory=list)
     effort: Formula | None = None
@@ -219,9 +219,9 @@ class Linear:
     """The recorded variables are read only in integrals over the whole sweep."""
     forgiving: bool = False
     """Rounding in fast cycles is not held against the tolerance."""
-    prelude: Linear | None = None
+    auxiliary: Linear | None = None
     history: History | None = None
-    """In place of a prelude, what the recorded variables come from."""
+    """In place of an auxiliary system, what the recorded variables come from."""
     nodes: int | None = None
     least_step: float = 0.0
     """Unless the coefficients are exponentials, a policy fails if it needs a shorter step."""
@@ -253,5 +253,5 @@ class Linear:
         return [
             *(jump.grid for jump in self.jumps),
             *(sample.grid for sample in self.samples),
-            *(drain.grid for drain in self.drains),
+            *(settlement.grid for settlement in self.settlements),
         ]

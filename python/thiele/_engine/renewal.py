@@ -26,7 +26,7 @@ def _coefficients(linear: Linear) -> list[Formula]:
     return [term.coefficient for term in linear.terms()] + [v.decay for v in linear.variables]
 
 
-def is_aged(linear: Linear) -> bool:
+def has_duration(linear: Linear) -> bool:
     """Whether anything in the system depends on when the current stay began."""
     lags = any(grid.lags for grid in linear.grids())
     return lags or any(uses(formula, "duration") for formula in _coefficients(linear))
@@ -36,7 +36,10 @@ def _running_totals(linear: Linear) -> Linear:
     """A tallied system that stops at its dates, and observes each sum plain and discounted."""
     twins = {total: replace(total) for total in linear.observed}
     # A claim is still to be paid when the stay that it came from is over.
-    owed = {drain.source: replace(drain.source, cell=drain.source) for drain in linear.drains}
+    owed = {
+        settlement.source: replace(settlement.source, cell=settlement.source)
+        for settlement in linear.settlements
+    }
 
     def both(terms: list[Term]) -> list[Term]:
         paid = (term for term in terms if term.target in twins)
@@ -45,7 +48,7 @@ def _running_totals(linear: Linear) -> Linear:
 
     emptied = [
         Jump(grid, Phase.BEFORE_OBSERVING, [Term(to, held, ONE), Term(held, held, -ONE)])
-        for grid, to, held in linear.drains
+        for grid, to, held in linear.settlements
     ]
     # A sample leaves the date at the end to a jump of its own.
     end = linear.end - SAME_DATE
@@ -56,7 +59,7 @@ def _running_totals(linear: Linear) -> Linear:
         flows=both(linear.flows),
         jumps=[Jump(g, phase, both(t)) for g, phase, t in [*linear.jumps, *sampled, *emptied]],
         samples=[],
-        drains=[],
+        settlements=[],
         observed=[variable for pair in twins.items() for variable in pair],
     )
 
@@ -67,10 +70,10 @@ class RenewalProgram:
     def __init__(self, linear: Linear) -> None:
         self.linear = linear
         self._sums = [variable for variable in linear.variables if not variable.dynamic]
-        drained = {drain.source for drain in linear.drains}
+        accruals = {settlement.source for settlement in linear.settlements}
         members: dict[object, list[Variable]] = {}
         for variable in linear.variables:
-            if variable.dynamic and variable not in drained:
+            if variable.dynamic and variable not in accruals:
                 members.setdefault(variable.cell, []).append(variable)
         self._shared = [variable for group in members.values() for variable in group]
         self._opening = next(k for k, v in enumerate(self._shared) if v.initial is not ZERO)
@@ -81,7 +84,7 @@ class RenewalProgram:
         )
         self._calendar_system, self._ageing_system = systems[:2]
         self._cells = [
-            (system, len(group), exits, is_aged(part))
+            (system, len(group), exits, has_duration(part))
             for system, group, (part, exits) in zip(systems[2:], members.values(), cut, strict=True)
         ]
         self._before = Program(Linear(preconditions=linear.preconditions))
@@ -89,8 +92,10 @@ class RenewalProgram:
 
     def _cell(self, cell: object, group: list[Variable]) -> tuple[Linear, list[int]]:
         whole = self.linear
-        drains = [drain for drain in whole.drains if drain.source.cell == cell]
-        own = [*group, *(drain.source for drain in drains)]
+        settlements = [
+            settlement for settlement in whole.settlements if settlement.source.cell == cell
+        ]
+        own = [*group, *(settlement.source for settlement in settlements)]
         exits: dict[Variable, Variable] = {}
 
         def inside(terms: list[Term]) -> list[Term]:
@@ -108,8 +113,8 @@ class RenewalProgram:
             flows=flows,
             jumps=[Jump(g, phase, inside(t)) for g, phase, t in whole.jumps if inside(t)],
             samples=[Sample(g, phase, inside(t)) for g, phase, t in whole.samples if inside(t)],
-            drains=drains,
-            fade=1e-15 * minimum(group[0].size, 1.0),
+            settlements=settlements,
+            cutoff=1e-15 * minimum(group[0].size, 1.0),
             watched=group,
             subjects=[subject for subject in whole.subjects if subject.cell in (None, cell)],
             nodes=6 if any(grid.spacing < 1 for grid in whole.grids()) else 9,

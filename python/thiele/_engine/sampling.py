@@ -39,7 +39,7 @@ class Sojourn:
     """The usual size of a reward."""
 
     @property
-    def aged(self) -> bool:
+    def uses_duration(self) -> bool:
         formulas = [self.reward, *(amount for _, amount in self.dated)]
         formulas += [formula for way in self.exits for formula in way[1:]]
         return any(uses(f, "duration") for f in formulas) or any(g.lags for g, _ in self.dated)
@@ -81,16 +81,16 @@ def _empty_copy(frame: Linear) -> Linear:
 
 
 class Sampler:
-    """`frame` gives the span, the preconditions and the prelude. State 0 is the first."""
+    """`frame` gives the span, the preconditions and the auxiliary system. State 0 is the first."""
 
     def __init__(self, frame: Linear, states: Sequence[Sojourn]) -> None:
         self._linears = [_empty_copy(frame)]
         record(self._linears[0], Sojourn([], total([]), [], []))
         self._states = []
         for state in states:
-            if state.aged:
+            if state.uses_duration:
                 self._linears.append(_empty_copy(frame))
-            system = len(self._linears) - 1 if state.aged else 0
+            system = len(self._linears) - 1 if state.uses_duration else 0
             self._states.append((system, *record(self._linears[system], state)))
         self._systems, self._keys = compile_together(self._linears, STAY_COLUMNS)
 

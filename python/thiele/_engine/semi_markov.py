@@ -9,14 +9,14 @@ import numpy as np
 
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort, Program, Unsolved
-from thiele._engine.renewal import RenewalProgram, is_aged
+from thiele._engine.renewal import RenewalProgram, has_duration
 from thiele._engine.volterra import with_history
 from thiele.book import Book, Numbers
 from thiele.limits import Floats
 
 
 def compiled(linear: Linear) -> Program | SemiMarkovProgram:
-    return SemiMarkovProgram(linear) if is_aged(linear) else Program(linear)
+    return SemiMarkovProgram(linear) if has_duration(linear) else Program(linear)
 
 
 class SemiMarkovProgram:

@@ -64,9 +64,9 @@ class _Stay:
 class _Splitter:
     def __init__(self, whole: Linear) -> None:
         self._whole, self._separator = whole, Separator()
-        self._system = system = Linear(end=whole.end, prelude=whole.prelude)
-        drained = {drain.source for drain in whole.drains}
-        self._states = [v for v in whole.variables if v.dynamic and v not in drained]
+        self._system = system = Linear(end=whole.end, auxiliary=whole.auxiliary)
+        accruals = {settlement.source for settlement in whole.settlements}
+        self._states = [v for v in whole.variables if v.dynamic and v not in accruals]
         self._moves = [flow for flow in whole.flows if flow.target in self._states]
         dated = [
             (grid, term) for grid, _, terms in (*whole.jumps, *whole.samples) for term in terms
@@ -131,8 +131,8 @@ class _Splitter:
 
     def _expected(self, parts: Parts, to: Variable, at_points: bool) -> Formula:
         """The sum of the variables times their coefficients, as the sweep reads it."""
-        if self._whole.prelude is not None:
-            # The history has read the prelude, so the coefficients stay with it.
+        if self._whole.auxiliary is not None:
+            # The history has read the auxiliary system, so the coefficients stay with it.
             return self._output(parts, to.size, at_points) if parts else ZERO
         terms = []
         for variable, coefficient in parts:
@@ -191,7 +191,7 @@ class _Splitter:
         whole, system = self._whole, self._system
         if any(part._op == "final" and part._data in self._states for part in walk(whole.results)):
             raise Inseparable
-        linear = replace(whole, flows=[], jumps=[], samples=[], edges=[], prelude=None, nodes=9)
+        linear = replace(whole, flows=[], jumps=[], samples=[], edges=[], auxiliary=None, nodes=9)
         linear.variables = [v for v in whole.variables if v not in self._states]
         linear.subjects = []
         unit = linear.variable(ONE, size=self._states[0].size)

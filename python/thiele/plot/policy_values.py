@@ -54,7 +54,7 @@ def _through(stretches: list[Floats], figure: Callable[[Floats], Floats], at: Fl
 def _curve(valuation: Valuation, state: str, start: float, end: float) -> tuple[Floats, Floats]:
     dates = times.payment_dates(valuation, state, start, end)
     at = times.around(dates, times.even(start, end, 200))
-    if not valuation._plan.aged:
+    if not valuation._plan.uses_duration:
         return at, valuation.reserve(at, state)
 
     # With duration every point is a valuation of its own. But what is due on a date is cheap to
@@ -77,9 +77,9 @@ def _curve(valuation: Valuation, state: str, start: float, end: float) -> tuple[
 def _deviation(valuation: Valuation, state: str, at: Floats) -> Floats:
     """Given the state, what is due on a date is certain, so the deviation does not jump there."""
     plan = valuation._plan
-    knots = times.knots(valuation, at[0], at[-1], 10 if plan.aged else 100)
+    knots = times.knots(valuation, at[0], at[-1], 10 if plan.uses_duration else 100)
     # With duration, moments are themselves found to a hundredth of the tolerance.
-    effort = replace(valuation._effort, rtol=(30 if plan.aged else 0.01) * _ENOUGH)
+    effort = replace(valuation._effort, rtol=(30 if plan.uses_duration else 0.01) * _ENOUGH)
 
     def variances(when: Floats) -> Floats:
         return moments.variances(plan, valuation._points(when, state, 0.0)[1], effort)
@@ -126,5 +126,5 @@ def reserves(
     style.years(ax.xaxis)
     style.thousands(ax.yaxis)
     style.legend(ax, entries)
-    what = "Reserve on entry" if valuation._plan.aged else "Reserve"
+    what = "Reserve on entry" if valuation._plan.uses_duration else "Reserve"
     return style.finish(ax, "Years since issue", f"{what} (currency units)")

@@ -28,7 +28,7 @@ _DRAWN = 1e-3
 def _facts(survey: Survey, policy: dict[str, Any], valuation: Valuation) -> list[Html]:
     needs = survey.plan.needs
     names = [*needs.numbers, *needs.labels, "elapsed", "state"]
-    names += ["duration"] if survey.plan.aged else []
+    names += ["duration"] if survey.plan.uses_duration else []
     given = {name: policy[name] for name in names}
     columns = "; ".join(
         f"{name} = {x:,.10g}" if isinstance(x, float) else f"{name} = {x}"
@@ -93,7 +93,7 @@ def _section(survey: Survey, worker: Executor) -> Html:
         at = times.even(*times.span(valuation), 100)
         plot.probabilities(life_table(plan.basis.model, policy, at, rtol=_DRAWN), ax=ax)
 
-    entered = " Each state has just been entered, at duration 0." if plan.aged else ""
+    entered = " Each state has just been entered, at duration 0." if plan.uses_duration else ""
     return markup.section(
         "A typical policy",
         *_facts(survey, policy, valuation),

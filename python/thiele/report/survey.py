@@ -47,7 +47,7 @@ class Survey:
         self.given_premiums = 0.0
         self.by_state = np.zeros((len(model.states), len(self.names)))
         self.scenarios = {name: np.zeros(len(self.names)) for name in scenarios}
-        self.exact = not (plan.aged or plan.natural)
+        self.exact = not (plan.uses_duration or plan.natural)
         """Whether the changes come from derivatives, or else from valuing again."""
         self.changes = np.zeros((len(model.transitions) + 1, 2))
         """Of the premium level and the reserve, for a step in each rate and then in interest."""

@@ -32,7 +32,7 @@ def _with_stops(plan: Product, first: str) -> Linear:
     net = plan.net(first, reserves=True)
     chain, slope = net.chain, slope_of(plan.basis.interest)
     linear = equations.frame(plan.schedule, chain, net.streams)
-    linear.prelude = net.prelude
+    linear.auxiliary = net.auxiliary
     # What is paid out of the reserve stays exposed to the basis, as if it had not left.
     p = chain.probabilities(linear)
     on_reserve = plan.per_reserve(chain)

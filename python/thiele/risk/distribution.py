@@ -16,8 +16,8 @@ from thiele.errors import AccuracyError
 from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.risk import distortions, lattice
-from thiele.risk.arcs import Arcs, exact
-from thiele.risk.course import Course
+from thiele.risk.branches import Branches, exact
+from thiele.risk.hazard_curves import HazardCurves
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy, read_policy
@@ -43,18 +43,18 @@ def loss_distribution(
     plan, cells = product_of(contract, basis), limits.whole(resolution, "resolution", 16, 2**16)
     effort = plan.effort(rtol)
     book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
-    course = Course(plan, book, effort.tighter(1e-3))
-    if not any(course.exits[1:]) or not course.segments:
-        found = LossDistribution(*exact(course), effort.rtol, None)
+    curves = HazardCurves(plan, book, effort.tighter(1e-3))
+    if not any(curves.exits[1:]) or not curves.segments:
+        found = LossDistribution(*exact(curves), effort.rtol, None)
         if plan.schedule.for_life:
             found._deeper = cache(
                 lambda: LossDistribution(
-                    *exact(Course(plan, book, effort.tighter(1e-3), _DEEP)), effort.rtol, None
+                    *exact(HazardCurves(plan, book, effort.tighter(1e-3), _DEEP)), effort.rtol, None
                 )
             )
         return found
     deviation = float(np.sqrt(variances(plan, book, effort)[0]))
-    fine, coarse = (lattice.on_lattice(course, n, deviation) for n in (cells, cells // 3))
+    fine, coarse = (lattice.on_lattice(curves, n, deviation) for n in (cells, cells // 3))
     lattice.check(fine, deviation, cells)
     found = LossDistribution(*fine, None, effort.rtol, lattice.distance(fine, coarse))
     found._loses_tail = plan.schedule.for_life
@@ -73,39 +73,51 @@ class LossDistribution(Viewable):
     """Whether it is a lattice for life, which leaves out the rarest outcomes."""
 
     def __init__(
-        self, values: Floats, chances: Floats, arcs: Arcs | None, rtol: float, error: float | None
+        self,
+        values: Floats,
+        chances: Floats,
+        branches: Branches | None,
+        rtol: float,
+        error: float | None,
     ) -> None:
         self._survivors = values[0], chances[0]
         order = np.argsort(values[chances > 0])
         self._values, self._chances = values[chances > 0][order], chances[chances > 0][order]
-        self._arcs, self._rtol = arcs, rtol
-        self._bottom, self._top = (np.empty(0), np.empty(0)) if arcs is None else arcs.ends()
+        self._branches, self._rtol = branches, rtol
+        self._bottom, self._top = (
+            (np.empty(0), np.empty(0)) if branches is None else branches.ends()
+        )
         self._edges = np.unique(np.concatenate([self._values, self._bottom, self._top]))
         self.mean = self._expect(lambda loss: loss)
         self._scale = self._expect(np.abs)
         self.error = rtol * self._scale if error is None else error
 
-    def _whole_arcs(self, weight: Callable[[Floats], Floats] | None) -> Floats:
-        if self._arcs is None:
+    def _whole_branches(self, weight: Callable[[Floats], Floats] | None) -> Floats:
+        if self._branches is None:
             return np.empty(0)
-        return self._arcs.beyond(np.arange(self._arcs.size), -np.ones(self._arcs.size), weight)
+        return self._branches.beyond(
+            np.arange(self._branches.size), -np.ones(self._branches.size), weight
+        )
 
     def _expect(self, function: Callable[[Floats], Floats]) -> float:
-        return float(self._chances @ function(self._values) + self._whole_arcs(function).sum())
+        return float(self._chances @ function(self._values) + self._whole_branches(function).sum())
 
     def _above(self, x: Floats, weight: Callable[[Floats], Floats] | None = None) -> Floats:
         """E[weight(loss); loss > x] for increasing x."""
         total = np.zeros(len(x))
         atoms = self._chances if weight is None else self._chances * weight(self._values)
-        for starts, amounts in ((self._values, atoms), (self._bottom, self._whole_arcs(weight))):
+        for starts, amounts in (
+            (self._values, atoms),
+            (self._bottom, self._whole_branches(weight)),
+        ):
             order = np.argsort(starts)
             tails = np.append(np.cumsum(amounts[order][::-1])[::-1], 0.0)
             total += tails[np.searchsorted(starts[order], x, "right")]
-        if self._arcs is not None:
+        if self._branches is not None:
             first, last = np.searchsorted(x, self._bottom), np.searchsorted(x, self._top)
-            arcs = np.repeat(np.arange(self._arcs.size), last - first)
-            at = np.arange(len(arcs)) - np.repeat(np.cumsum(last - first) - last, last - first)
-            parts = self._arcs.beyond(arcs, self._arcs.solve(arcs, x[at]), weight)
+            branches = np.repeat(np.arange(self._branches.size), last - first)
+            at = np.arange(len(branches)) - np.repeat(np.cumsum(last - first) - last, last - first)
+            parts = self._branches.beyond(branches, self._branches.solve(branches, x[at]), weight)
             total += np.bincount(at, parts, len(x))
         return total
 
@@ -133,7 +145,7 @@ class LossDistribution(Viewable):
         place = np.minimum(np.searchsorted(-self._above(edges), -tails), len(edges) - 1)
         low, high = edges[np.maximum(place - 1, 0)], edges[place]
         rows = np.arange(len(tails))
-        for _ in range(0 if self._arcs is None else 9):
+        for _ in range(0 if self._branches is None else 9):
             grid = np.linspace(low, high, 33, axis=1)
             step = np.clip((self._exceeding(grid) > tails[:, None]).sum(axis=1), 1, 32)
             low, high = grid[rows, step - 1], grid[rows, step]
@@ -167,7 +179,7 @@ class LossDistribution(Viewable):
     def _is_cut_short(self, order: int) -> bool:
         """Whether lives that outlast the horizon could be seen in this moment."""
         (loss, chance), size = self._survivors, max(abs(self.mean), self._scale)
-        if chance > limits.FADED and abs(loss) < 1e3 * size:
+        if chance > limits.NEGLIGIBLE and abs(loss) < 1e3 * size:
             return False  # Discounting has ended the payments, and these lives' loss is final.
         with np.errstate(all="ignore"):
             whole = self._expect(lambda x: np.abs(x - self.mean) ** order)
@@ -176,12 +188,12 @@ class LossDistribution(Viewable):
     def distorted(self, distortion: distortions.Distortion) -> float:
         """The mean after the chance of exceeding each loss has been distorted."""
         g, edges = distortions.checked(distortion), self._edges
-        usual, deep = g(np.array([limits.FADED, _DEEP])) > 0.01 * self._rtol
+        usual, deep = g(np.array([limits.NEGLIGIBLE, _DEEP])) > 0.01 * self._rtol
         if self._deeper and deep:
             raise AccuracyError(f"the distortion {_FAR_TAIL}")
         if self._deeper and usual:
             return self._deeper().distorted(distortion)
-        if self._arcs is None:
+        if self._branches is None:
             return float(edges[0] + g(self._above(edges[:-1])) @ np.diff(edges))
         z, kronrod, gauss = kronrod_rule()
         low, high, total = edges[:-1], edges[1:], float(edges[0])

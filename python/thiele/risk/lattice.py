@@ -12,7 +12,7 @@ import numpy as np
 
 from thiele.errors import AccuracyError
 from thiele.limits import Floats
-from thiele.risk.course import CERTAIN_HAZARD, Course
+from thiele.risk.hazard_curves import CERTAIN_HAZARD, HazardCurves
 
 _MOST_CELLS = 200_000
 _MOVES_IN_A_CELL = 3
@@ -35,12 +35,12 @@ def _merged(parts: list[Atoms], scale: float, count: int) -> Atoms:
     return Atoms(moment[kept] / mass[kept], mass[kept].astype(np.float64))
 
 
-def _cells(course: Course, resolution: int) -> tuple[dict[tuple[int, int], Floats], ...]:
+def _cells(curves: HazardCurves, resolution: int) -> tuple[dict[tuple[int, int], Floats], ...]:
     """For each state and way out: the hazard in each cell, and the change of loss in it."""
-    live = [state for state, exits in enumerate(course.exits) if exits]
-    whole = np.array([course.hazard(state, np.arange(course.segments), 1.0) for state in live])
+    live = [state for state, exits in enumerate(curves.exits) if exits]
+    whole = np.array([curves.hazard(state, np.arange(curves.segments), 1.0) for state in live])
     sudden = whole.max(axis=0) > CERTAIN_HAZARD
-    lengths = course.path.lengths
+    lengths = curves.path.lengths
     demand = np.maximum(lengths / lengths.sum(), np.where(sudden, 0, whole.max(axis=0)) / 32)
     counts = np.ceil(demand * resolution / 2).astype(np.int64) * 2
     if counts.sum() > _MOST_CELLS:
@@ -48,31 +48,31 @@ def _cells(course: Course, resolution: int) -> tuple[dict[tuple[int, int], Float
             f"the loss distribution would need {counts.sum():,} steps, since people move so "
             "often. Give a lower resolution, or use risk.simulate."
         )
-    segment = np.repeat(np.arange(course.segments), counts)
+    segment = np.repeat(np.arange(curves.segments), counts)
     width = 2.0 / counts[segment]
     low = (np.arange(len(segment)) - (np.cumsum(counts) - counts)[segment]) * width - 1
     middle = np.where(sudden[segment], low, low + width / 2)
     hazards, changes = {}, {}
     for state in live:
-        for way in range(len(course.exits[state])):
-            start, end = (course.hazard(state, segment, z, way) for z in (low, low + width))
+        for way in range(len(curves.exits[state])):
+            start, end = (curves.hazard(state, segment, z, way) for z in (low, low + width))
             hazards[state, way] = np.maximum(end - start, 0.0)
-            changes[state, way] = course.change(state, way, segment, middle)
+            changes[state, way] = curves.change(state, way, segment, middle)
     return hazards, changes
 
 
-def on_lattice(course: Course, resolution: int, deviation: float) -> Atoms:
-    hazards, changes = _cells(course, resolution)
+def on_lattice(curves: HazardCurves, resolution: int, deviation: float) -> Atoms:
+    hazards, changes = _cells(curves, resolution)
     largest = max(float(np.abs(change).max()) for change in changes.values())
     scale, count = max(8 * deviation, 1e-12 * largest, 1e-300), 2 * resolution
     leaving = {
         state: sum((hazards[state, way] for way in range(len(exits))), np.zeros(1))
-        for state, exits in enumerate(course.exits)
+        for state, exits in enumerate(curves.exits)
         if exits
     }
     nothing = Atoms(np.empty(0), np.empty(0))
     # Those who have never moved are an exact atom, which is kept apart as the state -1.
-    present = {-1: Atoms(np.array([course.never_moving]), np.ones(1))}
+    present = {-1: Atoms(np.array([curves.never_moving]), np.ones(1))}
     finished = [nothing]
     for cell in range(len(leaving[0])):
         stayed: dict[int, list[Atoms]] = {}
@@ -87,7 +87,7 @@ def on_lattice(course: Course, resolution: int, deviation: float) -> Atoms:
                 stayed.setdefault(key, []).append(Atoms(values, chances * (1 - left)))
                 if left * chances.sum() < 1e-18:
                     continue
-                for way, target in enumerate(course.exits[state]):
+                for way, target in enumerate(curves.exits[state]):
                     share = left * hazards[state, way][cell] / hazard
                     atoms = Atoms(values + changes[state, way][cell], chances * share)
                     arrived.append((target, atoms))

@@ -39,7 +39,7 @@ def process(plan: Product, first: str) -> tuple[Linear, list[str], list[Sojourn]
         for name in names
     ]
     frame = equations.frame(plan.schedule, chain, [])
-    return replace(frame, discount=ZERO, subjects=[], prelude=net.prelude), names, states
+    return replace(frame, discount=ZERO, subjects=[], auxiliary=net.auxiliary), names, states
 
 
 def _sudden(plan: Product, first: str) -> Linear:

@@ -15,7 +15,7 @@ from thiele.limits import Floats
 from thiele.model import Model, check_state
 from thiele.payments import States, state_names
 from thiele.valuation.chain import Chain
-from thiele.valuation.life_table import is_aged, kept, model_needs, open_system
+from thiele.valuation.life_table import has_duration, kept, model_needs, open_system
 from thiele.valuation.policy import Policy, as_mapping, read_policy
 
 Built = TypeVar("Built")
@@ -37,7 +37,7 @@ class InForce:
     ) -> None:
         given = {} if policy is None else as_mapping(policy)
         self.book = read_policy({**given, "issue_age": 0.0}, model_needs(model))
-        if is_aged(model):
+        if has_duration(model):
             raise InputError("select mortality needs a Markov model, without th.duration")
         self.model, self.effort = model, effort_of(rtol).tighter(0.3)
         self.states = tuple(check_state(model, s) for s in state_names(in_force, "in_force"))

@@ -24,9 +24,9 @@ AVERAGE = "average premium"
 def _charged(plan: Product, first: str) -> Linear:
     """Observes each state's discounted probability, then its running value of premiums."""
     chain = plan.chain(first)
-    streams, prelude, _ = plan.streams(chain)
+    streams, auxiliary, _ = plan.streams(chain)
     linear = equations.frame(plan.schedule, chain, streams)
-    linear.prelude = prelude
+    linear.auxiliary = auxiliary
     p = chain.probabilities(linear)
     sums = {state: linear.sum() for state in p}
     linear.observed = [*p.values(), *sums.values()]

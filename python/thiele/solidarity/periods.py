@@ -30,7 +30,7 @@ def _effects(marginal: Product, first: str, model: Model) -> Linear:
     net = marginal.net(first, reserves=True)
     chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
     linear = equations.frame(marginal.schedule, chain, [])
-    linear.prelude = net.prelude
+    linear.auxiliary = net.auxiliary
     p, at_risk, states = chain.probabilities(linear), net.at_risk, chain.exposed
     effects = [linear.sum(1e3 * net.size) for _ in states]
     for state, effect in zip(states, effects, strict=True):

@@ -28,7 +28,7 @@ class Population:
     def __init__(self, plan: Product, policy: Policy, prior: Prior, effort: Effort) -> None:
         self.plan, self.prior, self.rtol = plan, prior, effort.rtol
         # Averages and their differences need the integrands well within their own tolerance.
-        self.effort = effort.tighter(1e-1 if plan.aged else 1e-2)
+        self.effort = effort.tighter(1e-1 if plan.uses_duration else 1e-2)
         book = read_policy(policy, prior.check(plan))
         if plan.basis.premium_basis is not None:
             raise InputError("solidarity is measured on one basis, without a premium_basis")

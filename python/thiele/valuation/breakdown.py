@@ -37,7 +37,7 @@ def _lumps(plan: Product, origin: str, target: str) -> Linear:
     net = plan.net(origin)
     paid = [s for s in net.streams if (s.state, s.target) == (origin, target)]
     sums = [total(s.sign * net.chain.settled(s) for s in paid if s.group == g) for g in GROUPS]
-    return equations.at_start(sums, net.prelude)
+    return equations.at_start(sums, net.auxiliary)
 
 
 def avoiding(plan: Product, points: Book, effort: Effort, target: str) -> Floats:
@@ -87,7 +87,7 @@ def _staying(plan: Product, state: str) -> Linear:
     """Observes the running value of the premiums and other payments, if the stay never ends."""
     net = plan.net(state)
     linear = equations.frame(plan.schedule, net.chain, net.streams)
-    linear.prelude, unit = net.prelude, linear.variable(ONE)
+    linear.auxiliary, unit = net.auxiliary, linear.variable(ONE)
     premiums, outgo = linear.observed = [linear.sum(net.size), linear.sum(net.size)]
     for stream in net.streams:
         if stream.state == state and stream.target is None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
-from thiele._engine.linear import START, STOP, Drain, Linear, Phase, Variable
+from thiele._engine.linear import START, STOP, Linear, Phase, Settlement, Variable
 from thiele._engine.program import Effort
 from thiele.book import Book
 from thiele.errors import InputError
@@ -43,25 +43,27 @@ def _system(plan: Product, first: str) -> Linear:
         model = Model({key: within(rate, time, ZERO, cover) for key, rate in rates})
         chain = Chain(model, chain.interest, [first], chain.states)
     linear = equations.frame(plan.schedule, chain, net.streams)
-    linear.end, linear.discount, linear.prelude = end, ZERO, net.prelude
+    linear.end, linear.discount, linear.auxiliary = end, ZERO, net.auxiliary
     linear.offset, linear.interest, linear.worth = _ORIGIN, chain.force, chain.discount()
     p = chain.probabilities(linear)
     for name in plan.groups:
-        paid = linear.sum(net.size if net.prelude else ZERO)
+        paid = linear.sum(net.size if net.auxiliary else ZERO)
         linear.observed.append(paid)
         streams = [s.paying(product(s.sign, s.amount)) for s in net.streams if s.name == name]
-        equations.collect_dated(linear, paid, p, streams, plan.aged, Phase.BEFORE_OBSERVING)
+        equations.collect_dated(
+            linear, paid, p, streams, plan.uses_duration, Phase.BEFORE_OBSERVING
+        )
         owed: dict[str | None, Variable] = {}
         for stream in streams:
             if stream.dates is not None:
                 continue
-            to, cell = paid, stream.state if plan.aged else None
+            to, cell = paid, stream.state if plan.uses_duration else None
             amount = within(stream.amount, time, ZERO, cover) if lags else stream.amount
             if stream.lag is not None:
                 if cell not in owed:
                     owed[cell] = linear.variable(size=usual_size([stream.amount]), cell=cell)
-                    linear.drains.append(
-                        Drain(equations.period_ends(stream.lag, end), to, owed[cell])
+                    linear.settlements.append(
+                        Settlement(equations.period_ends(stream.lag, end), to, owed[cell])
                     )
                 to = owed[cell]
             linear.flow(to, p[stream.state], chain.rate_of(stream.paying(amount)))

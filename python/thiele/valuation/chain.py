@@ -85,7 +85,7 @@ class Chain:
         self.exposed = [state for state in self.states if self.exits[state]]
         """The states that can be left."""
         self.leaving = {state: total(exits.values()) for state, exits in self.exits.items()}
-        self.aged = any(uses(rate, "duration") for rate in self.leaving.values())
+        self.uses_duration = any(uses(rate, "duration") for rate in self.leaving.values())
 
     def moves(self) -> list[tuple[str, str, Formula]]:
         return [(a, b, rate) for a, exits in self.exits.items() for b, rate in exits.items()]

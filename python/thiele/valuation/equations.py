@@ -13,12 +13,12 @@ from thiele._engine.linear import (
     NO_TIMES,
     START,
     Condition,
-    Drain,
     Grid,
     Jump,
     Linear,
     Phase,
     Sample,
+    Settlement,
     Term,
     Variable,
 )
@@ -93,7 +93,7 @@ def allow_for_growth(linear: Linear, streams: Sequence[Stream], power: int = 1) 
             variable.size = variable.size * maximum(raised(ratio, power), 1e-200)
 
 
-class Lasting(NamedTuple):
+class WholeLife(NamedTuple):
     """Once `after` has passed, only lives in these `states` can still be paid or charged."""
 
     states: set[str]
@@ -103,21 +103,21 @@ class Lasting(NamedTuple):
         return [level[state] for level in levels for state in level if state in self.states]
 
 
-def fade_out(
+def truncate_tail(
     linear: Linear,
-    lasting: Lasting,
+    whole_life: WholeLife,
     levels: Sequence[Mapping[str, Variable]],
     streams: Iterable[Stream],
     power: int = 1,
-    depth: float = limits.FADED,
+    depth: float = limits.NEGLIGIBLE,
 ) -> None:
     """Ends the sweep of a contract for life once nothing is left, which must happen."""
-    linear.watched, left = lasting.among(*levels), linear.sum()
+    linear.watched, left = whole_life.among(*levels), linear.sum()
     weight = raised(growth(streams), power)
-    linear.fade = depth / weight
-    if not is_zero(lasting.after):
-        linear.fade = select(reached(time - lasting.after, 2 * SAME_DATE), linear.fade, -1.0)
-    if weight is not ONE or depth < limits.FADED:
+    linear.cutoff = depth / weight
+    if not is_zero(whole_life.after):
+        linear.cutoff = select(reached(time - whole_life.after, 2 * SAME_DATE), linear.cutoff, -1.0)
+    if weight is not ONE or depth < limits.NEGLIGIBLE:
         # No probability is too small to matter if amounts can grow without bound.
         for variable in linear.watched:
             variable.size = constant(1e-200)
@@ -128,7 +128,7 @@ def fade_out(
 
 
 def _reads(amount: Formula) -> bool:
-    """Whether the amount reads a prelude."""
+    """Whether the amount reads an auxiliary system."""
     return uses(amount, *CLOCKS) and any(part._op == "recorded" for part in walk([amount]))
 
 
@@ -158,7 +158,7 @@ def present_value(
     p: Mapping[str, Variable],
     streams: Sequence[Stream],
     size: Formula,
-    aged: bool,
+    uses_duration: bool,
 ) -> Variable:
     """Adds a sum that collects the streams. Dates cost no stop, where that can be avoided."""
     reads = any(_reads(stream.amount) for stream in streams)
@@ -169,15 +169,17 @@ def present_value(
             continue
         to = value
         if stream.lag is not None:
-            key = (stream.lag, stream.state if aged else None)
+            key = (stream.lag, stream.state if uses_duration else None)
             if key not in owed:
                 owed[key] = linear.variable(size=size, cell=key[1])
-                linear.drains.append(Drain(period_ends(stream.lag, linear.end), value, owed[key]))
+                linear.settlements.append(
+                    Settlement(period_ends(stream.lag, linear.end), value, owed[key])
+                )
                 wait = Term(value, owed[key], chain.settled(stream.paying(ONE)))
                 linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [wait]))
             to = owed[key]
         linear.flow(to, p[stream.state], chain.rate_of(stream))
-    collect_dated(linear, value, p, streams, aged)
+    collect_dated(linear, value, p, streams, uses_duration)
     return value
 
 
@@ -186,7 +188,7 @@ def collect_dated(
     value: Variable,
     p: Mapping[str, Variable],
     streams: Sequence[Stream],
-    aged: bool,
+    uses_duration: bool,
     once: Phase = Phase.AFTER_OBSERVING,
 ) -> None:
     """Adds to the sum what the streams pay on their dates. A single sum has the phase `once`."""
@@ -199,7 +201,7 @@ def collect_dated(
             linear.jumps.append(Jump(dates.grid, phase, terms))
             continue
         linear.samples.append(Sample(dates.grid, phase, terms))
-        if dates.timing == "arrear" or aged:
+        if dates.timing == "arrear" or uses_duration:
             linear.jumps.append(Jump(dates.grid.closing(linear.end), phase, terms))
 
 
@@ -249,9 +251,9 @@ def thiele(
     return linear, reserves
 
 
-def at_start(formulas: Sequence[Formula], prelude: Linear | None = None) -> Linear:
+def at_start(formulas: Sequence[Formula], auxiliary: Linear | None = None) -> Linear:
     """A system whose results are the formulas' values at the start."""
-    linear = Linear(prelude=prelude)
+    linear = Linear(auxiliary=auxiliary)
     unit = linear.variable(ONE)
     terms = [Term(linear.sum(), unit, formula) for formula in formulas]
     linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, terms))

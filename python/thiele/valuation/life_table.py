@@ -114,12 +114,12 @@ def kept(model: Model, key: Any, build: Callable[[], Any]) -> Any:
     return found
 
 
-def is_aged(model: Model) -> bool:
+def has_duration(model: Model) -> bool:
     return any(uses(rate, "duration") for rate in model.transitions.values())
 
 
 def model_effort(model: Model, rtol: float | None, threads: int | None = None) -> Effort:
-    return effort_of(rtol, threads, 1e-6 if is_aged(model) else 1e-8)
+    return effort_of(rtol, threads, 1e-6 if has_duration(model) else 1e-8)
 
 
 def open_system(chain: Chain) -> Linear:
@@ -247,7 +247,7 @@ def _linear(
     interest: float | Curve,
     shares: Mapping[str, float],
 ) -> LifeTable:
-    if is_aged(model):
+    if has_duration(model):
         raise InputError('the "linear" method needs a Markov model, without th.duration')
     edges = np.append(book["elapsed"], times)
     program = Program(_hazards(model, tuple(shares)))

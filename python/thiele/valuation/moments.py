@@ -20,7 +20,7 @@ from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import is_zero, product, total
 from thiele.limits import Floats
 from thiele.valuation import equations, stays, variance
-from thiele.valuation.product import Net, Product, Route, first_found
+from thiele.valuation.product import NetPayments, Product, Route, first_found
 from thiele.valuation.schedule import Stream
 
 Levels = list[dict[str, Variable]]
@@ -31,7 +31,7 @@ def _binomial(k: int, r: int, amount: Formula) -> Formula:
 
 
 def _system(
-    plan: Product, net: Net, streams: Sequence[Stream], order: int
+    plan: Product, net: NetPayments, streams: Sequence[Stream], order: int
 ) -> tuple[Linear, Levels]:
     """The result is E[X^order], where X is the value at the start of what has been paid.
 
@@ -40,7 +40,7 @@ def _system(
     """
     chain = net.chain
     linear = equations.frame(plan.schedule, chain, streams)
-    linear.prelude = net.prelude
+    linear.auxiliary = net.auxiliary
     levels = [
         chain.probabilities(
             linear,
@@ -75,10 +75,10 @@ def _system(
     return linear, levels
 
 
-def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Linear:
+def _truncated(plan: Product, net: NetPayments, streams: Sequence[Stream], order: int) -> Linear:
     linear, levels = _system(plan, net, streams, order)
-    if plan.fades and net.prelude is None:
-        equations.fade_out(linear, plan.lasting, levels, streams, order)
+    if plan.fades and net.auxiliary is None:
+        equations.truncate_tail(linear, plan.whole_life, levels, streams, order)
     else:
         equations.allow_for_growth(linear, net.streams, order)
     return linear
@@ -86,7 +86,7 @@ def _faded(plan: Product, net: Net, streams: Sequence[Stream], order: int) -> Li
 
 def _raw(plan: Product, first: str, order: int) -> Linear:
     net = plan.net(first)
-    return _faded(plan, net, net.streams, order)
+    return _truncated(plan, net, net.streams, order)
 
 
 def _raw_by_stay(plan: Product, first: str, order: int) -> Linear:
@@ -107,7 +107,7 @@ def _raw_moments(plan: Product, effort: Effort, order: int, first: str, book: Bo
     def by(build: Callable[..., Linear], run: Callable[..., Floats]) -> Route:
         def route(part: Book) -> Floats:
             # All orders must stop at the same horizon, on which the constant depends.
-            part = plan.bounded(part, effort, power=order) if plan.aged else part
+            part = plan.bounded(part, effort, power=order) if plan.uses_duration else part
             found = np.concatenate(
                 [run(build, part, effort, k, power=k) for k in range(1, order + 1)]
             )
@@ -127,7 +127,7 @@ def _central(plan: Product, first: str, order: int) -> Linear:
     for state, exits in net.chain.exits.items():
         expected = total(rate * at_risk[state, target] for target, rate in exits.items())
         streams.append(Stream("at risk", "benefits", state, -expected))
-    return _faded(plan, net, streams, order)
+    return _truncated(plan, net, streams, order)
 
 
 def accumulation(plan: Product, first: str) -> Linear:
@@ -149,7 +149,7 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
             for k in orders
         ]
         return np.concatenate(found) if found else np.empty((0, book.size))
-    tight = effort.tighter(1e-2 if plan.aged else 1e-4)
+    tight = effort.tighter(1e-2 if plan.uses_duration else 1e-4)
     raw = [np.ones(book.size), *book.gather(partial(_raw_moments, plan, tight, order))]
     central = np.array(
         [sum(comb(k, r) * raw[r] * (-raw[1]) ** (k - r) for r in range(k + 1)) for k in orders]

@@ -52,19 +52,19 @@ class _Values(NamedTuple):
 
 def _values(plan: Product, first: str) -> _Values:
     chain = plan.chain(first)
-    streams, prelude, _ = plan.streams(chain)
+    streams, auxiliary, _ = plan.streams(chain)
     parts = {stream: stream.parts for stream in streams}
     fixed = {stream: part.fixed for stream, part in parts.items()}
     per_premium = {stream: part.per_premium for stream, part in parts.items()}
     if chain.own(plan.on_reserve):
-        prelude, reserves = plan.thiele(chain, streams, [(ONE, ZERO), (ZERO, ONE)])
+        auxiliary, reserves = plan.thiele(chain, streams, [(ONE, ZERO), (ZERO, ONE)])
         for amounts, reserve in zip((fixed, per_premium), reserves, strict=True):
-            prelude.recorded += reserve.values()
+            auxiliary.recorded += reserve.values()
             for stream, part in parts.items():
                 share = product(part.per_reserve, reserve[stream.state].recorded)
                 amounts[stream] = total([amounts[stream], share])
     linear = equations.frame(plan.schedule, chain, streams)
-    linear.prelude = prelude
+    linear.auxiliary = auxiliary
     p = chain.probabilities(linear)
     found, paid = [], []
     for amounts in (fixed, per_premium):
@@ -72,13 +72,15 @@ def _values(plan: Product, first: str) -> _Values:
         for name in plan.groups:
             own = [s.paying(a) for s, a in amounts.items() if s.name == name and not is_zero(a)]
             if own:
-                size = plan.size if prelude else usual_size(stream.amount for stream in own)
-                values[name] = equations.present_value(linear, chain, p, own, size, plan.aged).final
+                size = plan.size if auxiliary else usual_size(stream.amount for stream in own)
+                values[name] = equations.present_value(
+                    linear, chain, p, own, size, plan.uses_duration
+                ).final
             paid += own
         found.append(values)
     if plan.fades:
-        equations.fade_out(linear, plan.lasting, [p], paid)
-    elif plan.aged or prelude:
+        equations.truncate_tail(linear, plan.whole_life, [p], paid)
+    elif plan.uses_duration or auxiliary:
         equations.allow_for_growth(linear, paid)
     return _Values(linear, *found)
 
@@ -106,11 +108,11 @@ def _results(plan: Product, first: str) -> Linear:
 
 
 def _natural_rate(plan: Product, first: str) -> Linear:
-    streams, prelude, _ = plan.streams(plan.chain(first))
+    streams, auxiliary, _ = plan.streams(plan.chain(first))
     own = [s for s in streams if s.name == NATURAL and s.state == first]
     frequency = plan.natural.frequency if plan.natural else None
     rate = total(s.amount * (frequency or 1) for s in own if frequency or s.dates is None)
-    return equations.at_start([rate], prelude)
+    return equations.at_start([rate], auxiliary)
 
 
 def natural_rate(plan: Product, book: Book, effort: Effort) -> Floats:

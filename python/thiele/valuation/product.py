@@ -35,12 +35,12 @@ _KEPT_CONTRACTS = 64
 Built = TypeVar("Built")
 
 
-class Net(NamedTuple):
-    """Streams at the premium level, with premiums negative, and the prelude that they read."""
+class NetPayments(NamedTuple):
+    """Streams at the premium level, with premiums negative, and the system that they read."""
 
     chain: Chain
     streams: list[Stream]
-    prelude: Linear | None
+    auxiliary: Linear | None
     reserves: Mapping[str, Formula]
     size: Formula
     at_risk: Mapping[Transition, Formula] = {}
@@ -92,9 +92,11 @@ class Product:
         self.pattern = [s.paying(s.amount * premium) for s in streams if s.group == "premiums"]
         self.on_reserve = [stream for stream in self.costs if uses(stream.amount, "reserve")]
         rates = basis.model.transitions.values()
-        self.aged = any(s.aged for s in streams) or any(uses(rate, "duration") for rate in rates)
+        self.uses_duration = any(s.uses_duration for s in streams) or any(
+            uses(rate, "duration") for rate in rates
+        )
         self.periodic = self.natural is not None and self.natural.frequency is not None
-        self.has_reserves = not self.aged and not (
+        self.has_reserves = not self.uses_duration and not (
             self.periodic and (self.pattern or basis.premium_basis)
         )
         """Whether one backward sweep gives the reserves."""
@@ -109,7 +111,7 @@ class Product:
     def _check(self) -> None:
         pricing = self.basis.premium_basis or self.basis
         if self.periodic and any(uses(r, "duration") for r in pricing.model.transitions.values()):
-            self.aged = True
+            self.uses_duration = True
         if self.periodic:
             self.refuse_duration("th.Natural with a frequency")
         if self.on_reserve:
@@ -131,7 +133,7 @@ class Product:
         return self.kept("pricing", lambda: Product(self.contract, pricing, self.added))
 
     def refuse_duration(self, what: str) -> None:
-        if self.aged:
+        if self.uses_duration:
             raise InputError(
                 f"{what} needs a Markov model, but this product depends on the time spent in a "
                 "state, through th.duration, waiting or max_duration"
@@ -143,7 +145,7 @@ class Product:
             raise InputError(f"{what} cannot take natural premiums that are set on another basis")
 
     def effort(self, rtol: float | None, threads: int | None = None) -> Effort:
-        return effort_of(rtol, threads, 1e-6 if self.aged else 1e-8)
+        return effort_of(rtol, threads, 1e-6 if self.uses_duration else 1e-8)
 
     def kept(self, key: Any, build: Callable[[], Built]) -> Built:
         found: Built | None = self._programs.get(key)
@@ -161,22 +163,22 @@ class Product:
         return Chain(self.basis.model, self.basis.interest, [first], wanted)
 
     @cached_property
-    def lasting(self) -> equations.Lasting:
+    def whole_life(self) -> equations.WholeLife:
         streams, back = (
             self.costs + self.pattern,
             [key[::-1] for key in self.basis.model.transitions],
         )
         ends = dict.fromkeys(stream.until for stream in streams if stream.until is not None)
         states = closure((stream.state for stream in streams if stream.until is None), back)
-        return equations.Lasting(states, reduce(maximum, ends) if ends else ZERO)
+        return equations.WholeLife(states, reduce(maximum, ends) if ends else ZERO)
 
     @property
     def fades(self) -> bool:
         """Whether a forward sweep finds its own end. With `duration` it needs a horizon."""
-        return self.schedule.for_life and not self.aged
+        return self.schedule.for_life and not self.uses_duration
 
     def streams(self, chain: Chain) -> tuple[list[Stream], Linear | None, dict[str, Variable]]:
-        """Every stream, the prelude that natural premiums read, and its variables."""
+        """Every stream, the auxiliary system that natural premiums read, and its variables."""
         streams = chain.own(self.costs + self.pattern)
         if self.natural is None or not chain.states:
             return streams, None, {}
@@ -187,10 +189,12 @@ class Product:
             return streams + chain.own(natural.continuous(pricing, costs)), None, {}
         resets = equations.period_ends(self.natural.frequency, self.schedule.end)
         resets = Grid(resets.origin, resets.count - 1.0, resets.spacing)
-        prelude, (ahead,) = equations.thiele(self.schedule, pricing, [costs], [], self.size, resets)
-        prelude.recorded = list(ahead.values())
+        auxiliary, (ahead,) = equations.thiele(
+            self.schedule, pricing, [costs], [], self.size, resets
+        )
+        auxiliary.recorded = list(ahead.values())
         premiums = natural.periodic(self.schedule, costs, ahead, self.natural.frequency)
-        return streams + chain.own(premiums), prelude, ahead
+        return streams + chain.own(premiums), auxiliary, ahead
 
     def thiele(
         self, chain: Chain, streams: Sequence[Stream], weights: Sequence[tuple[Formula, Formula]]
@@ -203,12 +207,12 @@ class Product:
         """What is paid for each unit of the reserve."""
         return [stream.paying(stream.parts.per_reserve) for stream in chain.own(self.on_reserve)]
 
-    def net(self, first: str, *, reserves: bool = False, whole: bool = False) -> Net:
+    def net(self, first: str, *, reserves: bool = False, whole: bool = False) -> NetPayments:
         chain = self.chain(first, whole)
-        streams, prelude, variables = self.streams(chain)
+        streams, auxiliary, variables = self.streams(chain)
         if not self.periodic and (reserves or self.on_reserve):
-            prelude, (variables,) = self.thiele(chain, streams, [(FIXED, LEVEL)])
-            prelude.recorded = list(variables.values())
+            auxiliary, (variables,) = self.thiele(chain, streams, [(FIXED, LEVEL)])
+            auxiliary.recorded = list(variables.values())
         values = dict.fromkeys(chain.states, ZERO)
         values |= {state: variable.recorded for state, variable in variables.items()}
         net = [weighted(stream, FIXED, LEVEL, values[stream.state]) for stream in streams]
@@ -217,7 +221,7 @@ class Product:
             (a, b): total([lump, values.get(b, ZERO)]) - product(given_up[a, b], values[a])
             for (a, b), lump in chain.lumps(weighted(s, FIXED, LEVEL) for s in streams).items()
         }
-        return Net(chain, net, prelude if variables else None, values, self.size, at_risk)
+        return NetPayments(chain, net, auxiliary if variables else None, values, self.size, at_risk)
 
     def run(
         self, build: Callable[..., Linear], book: Book, effort: Effort, *key: Any, power: int = 1
@@ -226,7 +230,7 @@ class Product:
 
         def in_state(state: str, part: Book) -> Floats:
             program = self.program(build, state, *key)
-            if self.schedule.for_life and (self.aged or program.linear.prelude):
+            if self.schedule.for_life and (self.uses_duration or program.linear.auxiliary):
                 part = self.bounded(part, effort, power=power)
             return program.run(part, effort)
 
@@ -245,7 +249,7 @@ class Product:
         effort: Effort,
         discounted: bool = True,
         power: int = 1,
-        depth: float = limits.FADED,
+        depth: float = limits.NEGLIGIBLE,
     ) -> Book:
         """Policies in one state, with a horizon after which nothing worth counting is paid.
 
@@ -303,18 +307,18 @@ def _horizon(plan: Product, first: str, discounted: bool, power: int, depth: flo
     linear.discount = product(constant(power), chain.force) if discounted else ZERO
     p = chain.probabilities(linear)
     lifelong = (plan.schedule.payments.get(s.name) for s in streams if s.until is None)
-    if chain.aged or any(x and uses(x.amount, "duration") for x in lifelong):
+    if chain.uses_duration or any(x and uses(x.amount, "duration") for x in lifelong):
         left = linear.sum()
         equations.allow_for_growth(linear, streams, power)
         ending = Grid(HORIZON, reached(linear.end - HORIZON, -SAME_DATE))
         terms = [
             Term(left, variable, equations.raised(equations.growth(streams, variable.cell), power))
-            for variable in plan.lasting.among(p)
+            for variable in plan.whole_life.among(p)
         ]
         linear.jumps.append(Jump(ending, Phase.AFTER_OBSERVING, terms))
-        linear.results = [left.final + reached(plan.lasting.after - HORIZON, SAME_DATE)]
+        linear.results = [left.final + reached(plan.whole_life.after - HORIZON, SAME_DATE)]
         return linear
-    equations.fade_out(linear, plan.lasting, [p], streams, power, depth)
+    equations.truncate_tail(linear, plan.whole_life, [p], streams, power, depth)
     # Constant rates would otherwise be taken to the very end in one step.
     linear.jumps.append(Jump(Grid(START, constant(1e4), 10.0), Phase.AFTER_OBSERVING, []))
     linear.results = [FINISH]

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 
 from thiele._engine.compiler import smoothness
-from thiele._engine.linear import NO_TIMES, Drain, Jump, Phase, Term, Variable
+from thiele._engine.linear import NO_TIMES, Jump, Phase, Settlement, Term, Variable
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import exp, floor
 from thiele.interest import Curve, accumulated
@@ -28,7 +28,7 @@ def applies(plan: Product, first: str) -> bool:
 
 
 def _applies(plan: Product, first: str) -> bool:
-    if plan.natural or plan.on_reserve or plan.aged:
+    if plan.natural or plan.on_reserve or plan.uses_duration:
         return False
     net = plan.net(first)
     waits = {(s.state, s.target, s.lag) for s in net.streams if s.lag}
@@ -70,7 +70,7 @@ class Recurrence:
         held = linear.variable(decay=(power - 1.0) * chain.force if power > 1 else ZERO)
         ends = equations.period_ends(lag, linear.end)
         if lag == self._frequency:
-            linear.drains.append(Drain(ends, to, held))
+            linear.settlements.append(Settlement(ends, to, held))
         else:
             emptied = [Term(to, held, ONE), Term(held, held, -ONE)]
             linear.jumps.append(Jump(ends, Phase.BEFORE_OBSERVING, emptied))

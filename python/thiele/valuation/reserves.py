@@ -90,8 +90,8 @@ def accumulated(
     unique, back = np.unique(times.ravel(), return_inverse=True)
     program = plan.program(moments.accumulation, first)
     if plan.schedule.for_life:
-        prelude = program.linear.prelude is not None
-        horizon = float(plan.bounded(issued, effort).array("_horizon")[0]) if prelude else 0.0
+        auxiliary = program.linear.auxiliary is not None
+        horizon = float(plan.bounded(issued, effort).array("_horizon")[0]) if auxiliary else 0.0
         issued = issued.having(_horizon=max(horizon, float(unique.max(initial=0.0))))
     seen = program.observe(issued, effort, unique)[0]
     v = discount(interest, unique)
@@ -101,7 +101,7 @@ def accumulated(
 
 def population(plan: Product, book: Book, effort: Effort, times: Floats) -> Floats:
     """The prospective reserves at each time, weighted by the states' probabilities from issue."""
-    if plan.aged:
+    if plan.uses_duration:
         # Reserves differ by duration, so take what has been paid from the whole instead.
         paid = accumulated(plan, book, effort, times)[2].sum(axis=1)
         whole = pricing.values_at_level(plan, book.at_issue(), effort)[1]

@@ -117,23 +117,23 @@ class Ripple:
         self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
         self.on_reserve = plan.per_reserve(chain)
         smooth = [new for s in streams for new in self._smoothed(s, plan.schedule.end)]
-        prelude, (means,) = plan.thiele(chain, smooth, [(FIXED, LEVEL)])
-        prelude.recorded, prelude.least_step = list(means.values()), 4 * self._h
+        auxiliary, (means,) = plan.thiele(chain, smooth, [(FIXED, LEVEL)])
+        auxiliary.recorded, auxiliary.least_step = list(means.values()), 4 * self._h
         self._decay = {state: self._expand(mean.decay) for state, mean in means.items()}
         self.reserves = self._reserves(means)
-        unit = prelude.variables[0]
+        unit = auxiliary.variables[0]
         for state, mean in means.items():
             ripple = (
                 product(self._at_edge(key), taylor.coefficient(series))
                 for key, series in self.reserves[state].items()
                 if key
             )
-            prelude.edges.append(Term(mean, unit, product(SIDE, total(ripple))))
+            auxiliary.edges.append(Term(mean, unit, product(SIDE, total(ripple))))
 
         self.linear = linear = equations.frame(plan.schedule, chain, self.streams)
-        linear.prelude, linear.least_step = prelude, 4 * self._h
+        linear.auxiliary, linear.least_step = auxiliary, 4 * self._h
         linear.discount = product(constant(float(power)), chain.force)
-        linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in prelude.jumps]
+        linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in auxiliary.jumps]
         self.p = chain.probabilities(linear)
         for state, rate in chain.released(self.on_reserve if retaining else []).items():
             self.p[state].decay = rate

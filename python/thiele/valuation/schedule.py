@@ -73,7 +73,7 @@ class Stream:
         return constant(-1.0) if self.group == "premiums" else ONE
 
     @property
-    def aged(self) -> bool:
+    def uses_duration(self) -> bool:
         return uses(self.amount, "duration") or bool(self.dates and self.dates.grid.lags)
 
     @property

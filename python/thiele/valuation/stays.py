@@ -17,7 +17,7 @@ from thiele.formulas.functions import age, duration, is_zero, product, reached, 
 from thiele.model import Model
 from thiele.payments import While
 from thiele.valuation.chain import Chain
-from thiele.valuation.product import Net, Product
+from thiele.valuation.product import NetPayments, Product
 from thiele.valuation.schedule import Stream, within
 
 _FIRST_STAY = "\0the first stay"
@@ -32,9 +32,12 @@ def applies(plan: Product, first: str) -> bool:
         if s.target is None or plan.natural
     )
     return (
-        plan.aged
+        plan.uses_duration
         and first in plan.chain(first).states
-        and not (plan.natural and (plan.chain(first).aged or any(s.aged for s in plan.costs)))
+        and not (
+            plan.natural
+            and (plan.chain(first).uses_duration or any(s.uses_duration for s in plan.costs))
+        )
         and not any(uses(amount, "duration") for amount in amounts)
     )
 
@@ -42,7 +45,7 @@ def applies(plan: Product, first: str) -> bool:
 def _lags(plan: Product, stream: Stream) -> tuple[Formula, ...]:
     """The durations at which the stream begins and ceases, if it has such."""
     payment = plan.schedule.payments.get(stream.name)
-    if not isinstance(payment, While) or not stream.aged:
+    if not isinstance(payment, While) or not stream.uses_duration:
         return ()
     longest = payment.max_duration
     return (payment.waiting,) if longest is None else (payment.waiting, payment.waiting + longest)
@@ -89,7 +92,7 @@ def _without_lags(stream: Stream, waiting: Formula) -> Stream:
     )
 
 
-def as_lumps(plan: Product, first: str) -> tuple[Net, dict[str, Formula]]:
+def as_lumps(plan: Product, first: str) -> tuple[NetPayments, dict[str, Formula]]:
     """The net payments as discounted lump sums on a chain without interest, and any at its end."""
     net = plan.net(first)
     chain, certain = net.chain, _Certain(plan, net.chain)
@@ -125,6 +128,6 @@ def as_lumps(plan: Product, first: str) -> tuple[Net, dict[str, Formula]]:
         claim = product(claims[origins[a], b], chain.discount())
         amount = total([claim, on_exit[a], on_entry.get(b, ZERO)])
         streams.append(Stream("stay", "benefits", a, amount, b))
-    prelude = certain.linear if certain.linear.recorded else None
+    auxiliary = certain.linear if certain.linear.recorded else None
     at_end = {state: amount for state, amount in at_end.items() if state in lumps.states}
-    return Net(lumps, streams, prelude, {}, net.size), at_end
+    return NetPayments(lumps, streams, auxiliary, {}, net.size), at_end

@@ -32,9 +32,9 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
     """
     net = plan.net(first, reserves=True)
     linear = equations.frame(plan.schedule, net.chain, net.streams)
-    linear.prelude, linear.discount = net.prelude, 2.0 * net.chain.force
-    if net.prelude is not None:
-        net.prelude.integrated = not by_state and not plan.periodic
+    linear.auxiliary, linear.discount = net.auxiliary, 2.0 * net.chain.force
+    if net.auxiliary is not None:
+        net.auxiliary.integrated = not by_state and not plan.periodic
     p, at_risk, size = net.chain.probabilities(linear), net.at_risk, net.size * net.size
     for state, exits in net.chain.exits.items():
         if by_state or not linear.observed:
@@ -54,7 +54,7 @@ def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
 
 def _for_run(linear: Linear, again: bool) -> Linear:
     """A run `again` is tighter. The first has held the rounding to what was asked for."""
-    for each in filter(None, (linear, linear.prelude)) if again else ():
+    for each in filter(None, (linear, linear.auxiliary)) if again else ():
         each.integrated, each.forgiving = False, True
     return linear
 
@@ -67,8 +67,8 @@ def _with_ripple(plan: Product, first: str, terms: int, again: bool) -> Linear:
     """As `hattendorff`. The ripple counts towards the squared reserve, since it too may cancel."""
     waves = ripple.Ripple(plan, first, terms, power=2)
     linear, chain = waves.linear, waves.chain
-    assert linear.prelude is not None
-    linear.prelude.integrated = True
+    assert linear.auxiliary is not None
+    linear.auxiliary.integrated = True
     squares = {
         state: ripple.added(
             waves.times(waves.wave(rate), waves.square(waves.at_risk((state, target))))

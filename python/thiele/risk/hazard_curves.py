@@ -22,7 +22,7 @@ CERTAIN_HAZARD = 1e10
 def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
     linear, _, states = process(plan, first)
     single = not any(state.exits for state in states[1:])
-    if any(state.aged for state in states[single:]):
+    if any(state.uses_duration for state in states[single:]):
         raise InputError(
             "the loss distribution needs a Markov model, but this product depends on the time "
             "spent in a state that is entered later. risk.simulate can estimate it."
@@ -31,15 +31,15 @@ def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
     return Program(linear), slots
 
 
-class Course:
+class HazardCurves:
     """A place is a segment and a point z of [-1, 1] in it. State 0 is the first."""
 
     def __init__(
-        self, plan: Product, book: Book, effort: Effort, depth: float = limits.FADED
+        self, plan: Product, book: Book, effort: Effort, depth: float = limits.NEGLIGIBLE
     ) -> None:
         refuse_sudden_premiums(plan, book, effort)
         first = book.label("state")
-        program, self._slots = plan.kept((Course, first), lambda: _recorded(plan, first))
+        program, self._slots = plan.kept((HazardCurves, first), lambda: _recorded(plan, first))
         self.path = path = program.path(plan.bounded(book, effort, depth=depth), effort)
         self.segments = len(path.starts)
         powers = np.arange(1, path.slopes.shape[2] + 1)
