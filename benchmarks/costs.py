@@ -91,7 +91,7 @@ def states(count):
 
 
 def reading(folder, messy):
-    from thiele.columns import product_needs
+    from thiele._book.columns import product_needs
     from thiele.io.policies import read_policies
 
     frame = pl.DataFrame(w.policies(MILLION)).select(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from thiele.columns import ColumnUse, Needs
+from thiele._book.columns import ColumnUse, Needs
 from thiele.contract import Contract
 from thiele.errors import Fault, InputError
 from thiele.io.options import FileOptions

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from refusals import refusing_at_most
 
 from thiele import InputError
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.io.curves import read_curve
 from thiele.io.formula_parser import parse_formula
 from thiele.io.options import FileOptions

@@ -8,7 +8,7 @@ import pytest
 import xlsxwriter
 
 from thiele import InputError
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.io import files
 from thiele.io.options import FileOptions
 from thiele.io.policies import adapt_frame, parquet_parts, read_policies

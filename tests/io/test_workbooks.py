@@ -10,7 +10,7 @@ import pytest
 import xlsxwriter
 
 import thiele as th
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.io.policies import read_policies
 
 NEEDS = Needs(("issue_age", "cover"), {}, ("alive", "dead"))

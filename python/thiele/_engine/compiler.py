@@ -6,16 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from thiele import _core
+from thiele._book.book import Key
+from thiele._book.controls import ENTRY, REGIME
 from thiele._engine import tape
 from thiele._engine.graph import Graph, Level, When
 from thiele._engine.linear import Grid, History, Jump, Linear, Phase, Sample, Term, Variable
-from thiele.book import Key
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import is_zero, maximum
 from thiele.limits import Floats
 
 _NONE = -1
-_KERNEL_COLUMNS = ("_entry", "_regime")
+_KERNEL_COLUMNS = (ENTRY.column, REGIME.column)
 
 
 class _Node(int):

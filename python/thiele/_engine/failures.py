@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
+from thiele._book.book import Book, bad_rows
+from thiele._book.controls import ENTRY
 from thiele._engine.linear import Condition, Linear
-from thiele.book import Book, bad_rows
 from thiele.errors import AccuracyError, Fault
 from thiele.formulas.evaluate import evaluate_parts, out_of_range, with_clocks
 from thiele.formulas.formula import ONE, Formula, rewrite
@@ -36,15 +37,15 @@ def raise_failures(
     linears: Sequence[Linear],
     book: Book,
     rtol: float,
-    entry_column: str | None = None,
+    varied: str | None = None,
 ) -> NoReturn:
-    """`entry_column` is the column that the core itself varied and reports as `entry`."""
+    """The core itself set the column `varied`, and reports its value as `entry`."""
     found: list[tuple[int, Fault]] = []
     for failure in map(Failure._make, failures):
         linear = linears[failure.part]
         values = book.row(failure.row)
-        if entry_column is not None:
-            values[entry_column] = failure.entry
+        if varied is not None:
+            values[varied] = failure.entry
         with suppress(_Pole):
             if failure.cause not in ("tolerance", "rounding"):
                 found.append(book.fault(failure.row, *_blame(failure, linear, values)))
@@ -96,7 +97,7 @@ def _nears_a_pole(formula: Formula, values: dict[str, Any]) -> bool:
 def _bad_subject(linear: Linear, values: dict[str, Any], time: float) -> Blame | None:
     if time < 0 and time > -1e-5:
         return None
-    now = with_clocks(values | {"time": time, "duration": max(time - values["_entry"], 0.0)})
+    now = with_clocks(values | {"time": time, "duration": max(time - values[ENTRY.column], 0.0)})
     for name, formula, is_rate, _ in linear.subjects + (linear.auxiliary or linear).subjects:
         parts = evaluate_parts(formula, now)
         value = float(parts[formula])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from thiele._book.controls import ENTRY
 from thiele._engine.linear import Variable
 from thiele.formulas.formula import Formula
 from thiele.limits import SAME_DATE, Floats
@@ -188,7 +189,7 @@ class Graph:
         if op == "clock":
             origin = self._zero
             if data == "duration":
-                origin = self.apply("sub", origin, self._node("column", item="_entry"))
+                origin = self.apply("sub", origin, self._node("column", item=ENTRY.column))
             elif data != "time":
                 origin = self._node("column", item=_ORIGINS[data])
             return Line(origin, self.constant(self._sign))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
+from thiele._book.controls import START
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import (
     duration,
@@ -19,10 +20,6 @@ from thiele.formulas.functions import (
 )
 from thiele.limits import SAME_DATE
 
-START = Formula("col", (), "_start")
-STOP = Formula("col", (), "_stop")
-ENTRY = Formula("col", (), "_entry")
-OPENING = Formula("col", (), "_opening")
 FINISH = Formula("finish")
 """The time at which the sweep ended."""
 EDGE = Formula("edge")

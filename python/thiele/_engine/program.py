@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thiele import _core, limits
+from thiele._book.book import Book, Key, Numbers
 from thiele._engine.compiler import compile_together, lay_out_together
 from thiele._engine.failures import raise_failures
 from thiele._engine.linear import Linear
-from thiele.book import Book, Key, Numbers
 from thiele.errors import AccuracyError, InputError
 from thiele.limits import Floats
 
@@ -161,23 +161,23 @@ class Program:
 
 
 class Quadrature:
-    """The integral of a system's results over one of its columns.
+    """The integral of a system's results `over` one of its columns.
 
     The start, breaks and end of `span`, on its `time` clock, divide the range.
     """
 
-    def __init__(self, integrand: Linear, span: Linear, column: str) -> None:
-        self._linear, self._column = integrand, column
-        (self._system, self._span), self._keys = compile_together([integrand, span], [column])
+    def __init__(self, integrand: Linear, span: Linear, over: str) -> None:
+        self._linear, self._over = integrand, over
+        (self._system, self._span), self._keys = compile_together([integrand, span], [over])
 
     def run(self, book: Book, effort: Effort) -> Floats:
-        book = book.having(**{self._column: 0.0})
+        book = book.having(**{self._over: 0.0})
         columns, threads = columns_for(self._keys, book), effort.workers(book.size // 8)
         results, failures = _core.quadrature(
             self._system, self._span, columns, book.size, 0, effort.rtol, threads
         )
         if failures:
-            raise_failures(failures, [self._linear], book, effort.rtol, self._column)
+            raise_failures(failures, [self._linear], book, effort.rtol, self._over)
         return results
 
 

@@ -8,18 +8,24 @@ from functools import cached_property
 import numpy as np
 
 from thiele import _core
+from thiele._book.book import Book, Numbers
+from thiele._book.controls import ENTRY, OPENING, START, STOP, Control
 from thiele._engine.compiler import compile_together
 from thiele._engine.failures import raise_failures
-from thiele._engine.linear import START, Jump, Linear, Phase, Sample, Term, Variable
+from thiele._engine.linear import Jump, Linear, Phase, Sample, Term, Variable
 from thiele._engine.program import Effort, Program, columns_for, failure_limit
-from thiele.book import Book, Numbers
 from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses, walk
 from thiele.formulas.functions import minimum, product, reached, time
 from thiele.limits import SAME_DATE, Floats
 
-STAY_COLUMNS = ("_start", "_stop", "_entry", "_opening")
+STAY_COLUMNS = (START.column, STOP.column, ENTRY.column, OPENING.column)
 _DISCRETE = ("floor", "rank", "min", "max")
 _OBSERVED_AT_ONCE = 4_000_000
+
+
+def _sum(k: int) -> Control:
+    """The final value of a sum, from which the results are then worked out."""
+    return Control(f"sum{k}")
 
 
 def _coefficients(linear: Linear) -> list[Formula]:
@@ -145,7 +151,7 @@ class RenewalProgram:
 
         def as_column(node: Formula) -> Formula | None:
             if node._op == "final":
-                return Formula("col", (), f"_sum{self._sums.index(node._data)}")
+                return _sum(self._sums.index(node._data))
             return None
 
         return Linear(
@@ -177,13 +183,13 @@ class RenewalProgram:
             panel,
         )
         if failures:
-            raise_failures(failures, self._linears, book, effort.rtol, "_entry")
+            raise_failures(failures, self._linears, book, effort.rtol, ENTRY.column)
         order = self._sums + self._shared
         return sums, observations[:, :, [order.index(v) for v in self.linear.observed]]
 
     def run(self, book: Book, effort: Effort) -> Floats:
         sums, _ = self.solve(book, effort, np.empty(0))
-        return self._after.run(book.having(**{f"_sum{k}": s for k, s in enumerate(sums)}), effort)
+        return self._after.run(book.steered({_sum(k): s for k, s in enumerate(sums)}), effort)
 
     @cached_property
     def _running(self) -> RenewalProgram:

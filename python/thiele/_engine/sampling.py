@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from thiele import _core
+from thiele._book.book import Book, Numbers
+from thiele._book.controls import ENTRY
 from thiele._engine.compiler import compile_together
 from thiele._engine.failures import raise_failures
 from thiele._engine.linear import Grid, Jump, Linear, Phase, Subject, Term, Variable
 from thiele._engine.program import Effort, columns_for
 from thiele._engine.renewal import STAY_COLUMNS
-from thiele.book import Book, Numbers
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, Formula, uses
 from thiele.formulas.functions import is_zero, total
@@ -126,5 +127,5 @@ class Sampler:
         except MemoryError:
             raise InputError("the histories do not fit in memory: ask for fewer paths") from None
         if failures:
-            raise_failures(failures, self._linears, book, effort.rtol, "_entry")
+            raise_failures(failures, self._linears, book, effort.rtol, ENTRY.column)
         return rewards, moves

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from thiele._book.book import Book, Numbers
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort, Program, Unsolved
 from thiele._engine.renewal import RenewalProgram, has_duration
 from thiele._engine.volterra import with_history
-from thiele.book import Book, Numbers
 from thiele.limits import Floats
 
 

@@ -9,12 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from thiele._engine.linear import ENTRY
+from thiele._book.controls import ENTRY, REGIME
 from thiele.formulas.formula import ONE, ZERO, Formula, constant_value, rewrite, substitute
 from thiele.formulas.functions import col, is_zero, product, reached, select, time, total
-
-REGIME = Formula("col", (), "_regime")
-"""A time at which the steps in time are read."""
 
 _NONE: frozenset[str] = frozenset()
 _TIME, _DURATION, _ONSET = (frozenset([axis]) for axis in ("time", "duration", "entry"))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from thiele import _core
+from thiele._book.book import Key
 from thiele._engine.graph import Graph, Level
-from thiele.book import Key
 
 _CODES = {name: code for code, name in enumerate(_core.OPERATIONS)}
 _STOPS = ("floor_line", "rank_line", "floor_clock", "rank_clock")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from thiele.columns import ColumnUse, Needs
+from thiele._book.columns import ColumnUse, Needs
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.valuation.product import Product, product_of

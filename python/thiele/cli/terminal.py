@@ -16,7 +16,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     import polars as pl
 
-    from thiele.columns import ColumnUse
+    from thiele._book.columns import ColumnUse
 
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _ROWS_SHOWN = 60

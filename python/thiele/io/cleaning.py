@@ -15,7 +15,7 @@ from itertools import accumulate
 import numpy as np
 import polars as pl
 
-from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
+from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import Fault, InputError, suggestion
 from thiele.formulas.functions import label_text
 from thiele.io import dates, marks

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
+from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import InputError, suggestion
 from thiele.io.cells import fold
 from thiele.io.lookalikes import resembles, unit_named

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from thiele import limits
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.errors import InputError
 from thiele.io.cleaning import Batch, clean
 from thiele.io.datasets import check_folders, parquet_parts

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.errors import InputError
 from thiele.io.cells import Cells, fold, typed_cells
 from thiele.io.files import located

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.errors import InputError
 from thiele.io.cells import Cells, typed_cells
 from thiele.io.datasets import check_folders, parquet_parts, partitions

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thiele.columns import Needs
+from thiele._book.columns import Needs
 from thiele.errors import InputError
 from thiele.io import delimited
 from thiele.io.cells import HEADER_ROWS, Cells

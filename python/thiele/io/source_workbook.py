@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from thiele.columns import DEFAULTS, Needs
+from thiele._book.columns import DEFAULTS, Needs
 from thiele.errors import InputError
 from thiele.io import marks
 from thiele.io.cells import Cells, header_score

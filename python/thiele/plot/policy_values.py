@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
+from thiele._book.controls import HORIZON
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.model import check_state
@@ -59,13 +60,14 @@ def _curve(valuation: Valuation, state: str, start: float, end: float) -> tuple[
 
     # With duration every point is a valuation of its own. But what is due on a date is cheap to
     # find, and the reserve without those jumps is smooth enough to interpolate.
-    def worth(when: Floats, **until: Floats) -> Floats:
-        points = valuation._points(when, state, 0.0)[1].having(**until)
+    def worth(when: Floats, until: Floats | None = None) -> Floats:
+        points = valuation._points(when, state, 0.0)[1]
+        points = points if until is None else points.steered({HORIZON: until})
         effort = replace(valuation._effort, rtol=_ENOUGH)
         return prospective(valuation._plan, points, effort)
 
     before, after = np.maximum(dates - times.INSTANT, start), dates + times.INSTANT
-    paid = np.append(0.0, np.cumsum(worth(before, _horizon=after) if dates.size else []))
+    paid = np.append(0.0, np.cumsum(worth(before, until=after) if dates.size else []))
 
     def paid_before(when: Floats) -> Floats:
         return paid[np.searchsorted(dates, when - times.INSTANT / 2)]

@@ -11,9 +11,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import partial
 
+from thiele._book.book import Book
 from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import exp, product, time, total
 from thiele.interest import accumulated, force_of, slope_of

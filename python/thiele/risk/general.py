@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.controls import LEVEL
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import FormulaLike
@@ -84,7 +85,7 @@ def general_contract(
     size, urn = -(-wanted // groups), None if prior is None else Prior(prior)
     book = read_policy(policy, plan.needs if urn is None else urn.check(plan))
     book.refuse(book["elapsed"] != 0, "a general contract is valued at issue", "elapsed")
-    book = book.repeated(groups, _level=0.0)
+    book = book.repeated(groups).steered({LEVEL: 0.0})
     draw = Draw(np.arange(float(groups)), 1.0, size, start, False, True)
     if urn is None:
         moves = sample(plan, book, effort, draw)[1]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
 from thiele._engine.program import Effort, Program
 from thiele._engine.sampling import Slots, record
-from thiele.book import Book
 from thiele.errors import InputError
 from thiele.limits import Floats, Integers
 from thiele.risk.process import process, refuse_sudden_premiums

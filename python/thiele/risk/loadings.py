@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
+from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import FormulaLike, as_formula
@@ -179,8 +180,8 @@ def principle(
         return Loading(net, net * (1 + w), net * w)
     # The variance at the level net + x is a + b·x + c·x².
     step = abs(net) or 1.0
-    weights = {"_fixed": np.array([1.0, 1.0, 0.0]), "_level": np.array([net, net + step, 1.0])}
-    a, stepped, c = variances(plan, book.at_issue().repeated(3, **weights), effort)
+    weights = {FIXED: np.array([1.0, 1.0, 0.0]), LEVEL: np.array([net, net + step, 1.0])}
+    a, stepped, c = variances(plan, book.at_issue().repeated(3).steered(weights), effort)
     b = (stepped - a - c * step**2) / step
     if kind == "variance":
         square, linear, constant = w * c, w * b - income, w * a

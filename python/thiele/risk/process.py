@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from thiele._book.book import Book
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Exit, Sojourn
-from thiele.book import Book
 from thiele.formulas.formula import ZERO
 from thiele.formulas.functions import product, select
 from thiele.valuation import equations, natural

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -33,7 +34,7 @@ def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floa
         pricing.require_premiums(plan, part)
         cost, income[index] = pricing.equivalence(plan, part, effort)
         level[index] = cost / income[index]
-    book = book.having(_level=level)
+    book = book.steered({LEVEL: level})
     reserve = of_reserve(plan, book, effort)
     if not index.size or plan.basis.premium_basis is not None:
         return np.zeros_like(reserve), reserve

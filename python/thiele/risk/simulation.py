@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book, Numbers
+from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
-from thiele.book import Book, Numbers
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -146,7 +147,7 @@ def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -
         cost, income, solvable = prior.integrate(parts, effort.rtol, 1e-13).means.reshape(3, -1)
         book.take(index).refuse(solvable < 0, pricing.UNSOLVABLE)
         level[index] = cost / income
-    return book.having(_level=level)
+    return book.steered({LEVEL: level})
 
 
 def _with_prior(

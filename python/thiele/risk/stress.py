@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from thiele._book.book import Book
+from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._engine.program import Effort
-from thiele.book import Book
-from thiele.columns import Needs, formulas_of, needs_of
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.io.options import FileOptions

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from thiele._book.book import Book
+from thiele._book.controls import HORIZON
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Program, effort_of
-from thiele.book import Book
 from thiele.errors import InputError
 from thiele.formulas.formula import ZERO, Formula, constant
 from thiele.formulas.functions import total
@@ -74,7 +75,7 @@ class InForce:
         return linear
 
     def entrants(self, issue_ages: Floats, times: Floats) -> Book:
-        return self.book.repeated(len(times), issue_age=issue_ages, _horizon=times)
+        return self.book.repeated(len(times), issue_age=issue_ages).steered({HORIZON: times})
 
     def flows(self, ages: Floats, times: Floats) -> Floats:
         """The share in force and their deaths a year, at `ages` and `times` since entry."""

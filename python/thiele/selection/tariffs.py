@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.controls import HORIZON, START, Control
 from thiele._engine.linear import Condition, Linear, Subject
 from thiele._engine.program import Program, Quadrature
 from thiele.errors import InputError
@@ -25,7 +26,7 @@ from thiele.selection.portfolio import InForce, force
 from thiele.valuation import equations, integrals
 from thiele.valuation.policy import Policy
 
-_AGE, _YOUNGEST = Formula("col", (), "_age"), Formula("col", (), "_youngest")
+_AGE, _YOUNGEST = Control("age"), Control("youngest")
 
 
 def entry_law(rate: float, first_age: float = 20) -> Formula:
@@ -105,10 +106,10 @@ class _Book:
 
         points, back = np.unique(ages, return_inverse=True)
         times = points - self.first
-        book = lives.book.having(issue_age=self.first, _horizon=float(times[-1]))
+        book = lives.book.having(issue_age=self.first).steered({HORIZON: float(times[-1])})
         entered, *p = lives.kept(("inflow", law), build).observe(book, lives.effort, times)[0].T
         at_ages = lives.kept("forces", lambda: Program(equations.at_start(list(rates.values()))))
-        instants = book.repeated(len(times), _start=times)
+        instants = book.repeated(len(times)).steered({START: times})
         forces = at_ages.run(instants, lives.effort) if p else np.empty((0, len(times)))
         deaths = [share * rate for share, rate in zip(p, forces, strict=True)]
         return np.array([sum(p, 0 * entered), sum(deaths, 0 * entered), entered])[:, back]
@@ -132,7 +133,7 @@ class _Book:
             return Quadrature(cohort, Linear(start=_YOUNGEST, end=_AGE, breaks=jumps), "issue_age")
 
         youngest = np.maximum(ages - self.longest, self.first)
-        book = lives.book.repeated(len(ages), _age=ages, _youngest=youngest)
+        book = lives.book.repeated(len(ages)).steered({_AGE: ages, _YOUNGEST: youngest})
         return lives.kept(("nested", law), build).run(book, lives.effort)
 
 

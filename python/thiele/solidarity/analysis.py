@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele import limits
-from thiele.book import Book
+from thiele._book.book import Book
+from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -87,7 +88,7 @@ class Solidarity(Viewable):
 
     def _equation(self, lives: Book) -> Floats:
         if self._plan is not self._population.plan and self._plan.schedule.for_life:
-            lives = lives.having(_horizon=self._population.end)
+            lives = lives.steered({HORIZON: self._population.end})
         return pricing.equation(self._plan, lives, self._effort)
 
     def _mean(self, integrands: Any) -> list[float]:
@@ -128,15 +129,15 @@ class Solidarity(Viewable):
         natural = self._mixed.natural is not None
         level = 0.0 if natural else self._own_levels(lives)
         if natural and self._plan.schedule.for_life:
-            lives = lives.having(_horizon=self._population.end)
-        common = {"_fixed": 1.0, "_level": self._level, "_natural": 0.0}
-        return lives, {"_fixed": 1.0, "_level": level, "_natural": float(natural)}, common
+            lives = lives.steered({HORIZON: self._population.end})
+        common = {FIXED: 1.0, LEVEL: self._level, NATURAL_WEIGHT: 0.0}
+        return lives, {FIXED: 1.0, LEVEL: level, NATURAL_WEIGHT: float(natural)}, common
 
     def _mean_variance(self, at_own_premium: bool) -> float:
         def conditional(lives: Book) -> Floats:
             lives, own, common = self._losses(lives)
             weights = own if at_own_premium else common
-            return variances(self._mixed, lives.having(**weights), self._effort)
+            return variances(self._mixed, lives.steered(weights), self._effort)
 
         return self._mean(conditional)[0]
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import HORIZON, LEVEL
 from thiele._engine.linear import Jump, Linear, Phase, Term
-from thiele.book import Book
 from thiele.contract import NATURAL
 from thiele.formulas.functions import steps, time
 from thiele.limits import SAME_DATE, Floats
@@ -51,7 +52,7 @@ def average_natural(population: Population, frequency: int | None) -> tuple[list
     def flows(lives: Book) -> Floats:
         program = plan.program(_charged, first)
         seen = program.observe(
-            lives.having(_level=0.0, _horizon=population.end), population.effort, dates
+            lives.steered({LEVEL: 0.0, HORIZON: population.end}), population.effort, dates
         )
         p, paid = np.split(seen, 2, axis=2)
         return np.stack([p[:, :-1], np.diff(paid, axis=1)], axis=1).reshape(lives.size, -1).T

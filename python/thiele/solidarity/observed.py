@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from thiele import limits
+from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
 from thiele.contract import Contract
 from thiele.display import Viewable
@@ -191,7 +192,7 @@ class CrossSubsidy(Viewable):
 
     def _mean_variance(self, level: Floats) -> float:
         plan, effort, _, _, chunk, _, _ = self._portfolio
-        return self._mean(variances(plan, chunk.book.at_issue().having(_level=level), effort))
+        return self._mean(variances(plan, chunk.book.at_issue().steered({LEVEL: level}), effort))
 
     @cached_property
     def probabilistic(self) -> float:
@@ -207,7 +208,7 @@ class CrossSubsidy(Viewable):
     def variance_parts(self) -> VarianceParts:
         """The four parts of `variance`."""
         plan, effort, _, _, chunk, _, _ = self._portfolio
-        losses: list[Weights] = [{"_fixed": 1.0, "_level": x} for x in (self._own, self._common)]
+        losses: list[Weights] = [{FIXED: 1.0, LEVEL: x} for x in (self._own, self._common)]
         gap, covariance = gap_parts(plan, chunk.book.at_issue(), effort, *losses)
         return VarianceParts(
             self.probabilistic, self.subsidizing, self._mean(gap), self._mean(covariance)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import HORIZON, LEVEL
 from thiele._engine.linear import Linear
-from thiele.book import Book
 from thiele.formulas.functions import total
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
@@ -58,7 +59,7 @@ class Periods:
 
     def _observe(self, lives: Book, edges: Floats) -> tuple[Floats, Floats]:
         """The effects, and the discounted chances at each start: [life][period][state]."""
-        book = lives.having(_level=self._level, _horizon=self._population.end)
+        book = lives.steered({LEVEL: self._level, HORIZON: self._population.end})
         effects, p = np.split(
             self._program.observe(book, self._population.effort, edges), 2, axis=2
         )

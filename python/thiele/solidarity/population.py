@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from thiele._book.book import Book
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
 from thiele.formulas.formula import ZERO, Formula

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
-from thiele.book import Book
+from thiele._book.book import Book
+from thiele._book.controls import ENTRY, LEVEL, OPENING, START
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import Formula
@@ -19,6 +20,7 @@ from thiele.model import Transition, check_state
 from thiele.solidarity.population import Population
 from thiele.valuation import breakdown, integrals, pricing
 from thiele.valuation.life_table import occupancy
+from thiele.valuation.pricing import _SOLVE
 from thiele.valuation.product import Product
 
 History = Sequence[tuple[float, str]]
@@ -70,9 +72,9 @@ class Posterior(Viewable):
         logs = np.zeros(lives.size)
         for (start, state), (end, target) in pairwise([*self._stays, (self.time, "")]):
             leaving = total(rate for key, rate in model.transitions.items() if key[0] == state)
-            logs -= integrals.integrals([leaving], lives.having(_entry=start), effort, start, end)[
-                0
-            ]
+            logs -= integrals.integrals(
+                [leaving], lives.steered({ENTRY: start}), effort, start, end
+            )[0]
             if target:
                 with np.errstate(divide="ignore"):
                     logs += np.log(self._rate(model.transitions[state, target], lives, end, start))
@@ -82,7 +84,9 @@ class Posterior(Viewable):
         """The posterior mean of `value(lives, state)`, given also one of the `states`."""
 
         def integrands(lives: Book) -> Floats:
-            now = lives.having(_start=self.time, _entry=self._entry, _level=self._level, _solve=0.0)
+            now = lives.steered(
+                {START: self.time, ENTRY: self._entry, LEVEL: self._level, _SOLVE: 0.0}
+            )
             sums = np.zeros((2, lives.size))
             for state, weight in zip(self._states, self._likelihood(lives), strict=True):
                 if state in (states or self._states) and weight.any():
@@ -151,7 +155,7 @@ class Posterior(Viewable):
         key, rate = self._leaving(transition)
 
         def staying(lives: Book, _: str) -> Floats:
-            return self._values(lives.having(_opening=0.0))
+            return self._values(lives.steered({OPENING: 0.0}))
 
         def moving(lives: Book, state: str) -> Floats:
             saved = breakdown.avoiding(self._plan, lives, self._population.effort, key[1])[0]

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thiele._book.book import Book, Numbers
+from thiele._book.controls import Control
 from thiele._engine.program import Effort
-from thiele.book import Book, Numbers
 from thiele.limits import Floats
 from thiele.valuation.moments import variances
 from thiele.valuation.product import Product
 
-Weights = Mapping[str, Numbers]
-"""A loss, as the weights `_fixed`, `_level` and `_natural` on a product's payments."""
+Weights = Mapping[Control, Numbers]
+"""A loss, as the weights `FIXED`, `LEVEL` and `NATURAL_WEIGHT` on a product's payments."""
 
 
 class VarianceParts(NamedTuple):
@@ -35,7 +36,7 @@ def gap_parts(plan: Product, book: Book, effort: Effort, own: Weights, common: W
 
     def variance(of_own: float, of_gap: float) -> Floats:
         weights = {key: of_own * own[key] + of_gap * (common[key] - own[key]) for key in own}
-        return variances(plan, book.having(**weights), effort)
+        return variances(plan, book.steered(weights), effort)
 
     # Going the opposite way along the gap keeps this apart from the variance of the common loss.
     gap = variance(0.0, 1.0)

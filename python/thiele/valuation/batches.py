@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from thiele._book.book import Book, Labels, Numbers, Origin
+from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele._engine.numerals import Numerals
-from thiele.book import Book, Labels, Numbers, Origin
-from thiele.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import AccuracyError, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
 from thiele.limits import Floats

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import ENTRY, OPENING, START
 from thiele._engine.linear import Jump, Linear, Term
 from thiele._engine.program import Effort, Program
-from thiele.book import Book
 from thiele.contract import GROUPS
 from thiele.formulas.formula import ONE
 from thiele.formulas.functions import total
@@ -42,8 +43,8 @@ def _lumps(plan: Product, origin: str, target: str) -> Linear:
 
 def avoiding(plan: Product, points: Book, effort: Effort, target: str) -> Floats:
     """Staying less moving to `target`: the reserve, then the benefits, premiums and expenses."""
-    after = points.having(_opening=0.0)
-    moved = after.in_state(target).having(_entry=after["_start"])
+    after = points.steered({OPENING: 0.0})
+    moved = after.in_state(target).steered({ENTRY: after[START]})
     stay, move = (pricing.values_at_level(plan, book, effort)[2:5] for book in (after, moved))
     change = stay - move - plan.run(_lumps, after, effort, target)
     return np.vstack([change[0] + change[2] - change[1], change])
@@ -77,7 +78,7 @@ def on_other_basis(
 
 def period_edges(plan: Product, book: Book, effort: Effort, frequency: int) -> Floats:
     """The start, each later 1/frequency of a policy year, and the end, of one policy."""
-    start, end = float(book.array("_start")[0]), float(plan.ends(book, effort)[0])
+    start, end = float(book.array(START)[0]), float(plan.ends(book, effort)[0])
     first, last = np.floor((start + SAME_DATE) * frequency), np.ceil((end - SAME_DATE) * frequency)
     inner = np.arange(first + 1, last) / frequency
     return np.concatenate([[start], inner, [end] if end > start + SAME_DATE else []])
@@ -114,7 +115,7 @@ def premium_split(plan: Product, here: Book, effort: Effort, frequency: int) -> 
         edges = edges[: np.flatnonzero(present).max(initial=0) + 2]
     program = plan.kept((_staying, state), lambda: Program(_staying(plan, state)))
     running = program.observe(bounded, effort, edges)[0]
-    points = reserves.at_times(here, edges, state, edges - here.array("_entry"))
+    points = reserves.at_times(here, edges, state, edges - here.array(ENTRY))
     v = discount(plan.basis.interest, edges - edges[0])
     savings = np.diff(v * reserves.prospective(plan, points, effort)) / v[:-1]
     premium, outgo = np.diff(running, axis=0).T / v[:-1]

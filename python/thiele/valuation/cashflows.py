@@ -8,24 +8,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
-from thiele._engine.linear import START, STOP, Linear, Phase, Settlement, Variable
+from thiele._book.book import Book
+from thiele._book.controls import HORIZON, START, STOP, Control
+from thiele._engine.linear import Linear, Phase, Settlement, Variable
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.errors import InputError
-from thiele.formulas.formula import ZERO, Formula
+from thiele.formulas.formula import ZERO
 from thiele.formulas.functions import floor, maximum, minimum, product, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.valuation import equations
 from thiele.valuation.chain import Chain, usual_size
 from thiele.valuation.product import Product
-from thiele.valuation.schedule import HORIZON, within
+from thiele.valuation.schedule import within
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-_ORIGIN = Formula("col", (), "_origin")
+_ORIGIN = Control("origin")
 """When the first period begins, in years since issue."""
 
 
@@ -75,9 +76,9 @@ def _tally(
 ) -> Floats:
     """For policies in one state, as [policy][period][amount, present value][payment]."""
     book = plan.bounded(book, effort, discounted=False)
-    book = book.having(_origin=book["_start"] if origin is None else origin)
+    book = book.steered({_ORIGIN: book[START] if origin is None else origin})
     # A year more leaves room for claims that are paid after the end.
-    count = int(np.ceil(((plan.ends(book, effort) - book["_origin"]).max() + 1) * frequency))
+    count = int(np.ceil(((plan.ends(book, effort) - book[_ORIGIN]).max() + 1) * frequency))
     if count > limits.TIMES:
         raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
     program = plan.program(_system, book.label("state"))

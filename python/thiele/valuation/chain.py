@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from thiele._engine.linear import START, Condition, Linear, Subject, Variable
+from thiele._book.controls import START
+from thiele._engine.linear import Condition, Linear, Subject, Variable
 from thiele.formulas.certainty import with_certain_exits
 from thiele.formulas.formula import ONE, ZERO, Formula, constant, rewrite, substitute, uses
 from thiele.formulas.functions import (

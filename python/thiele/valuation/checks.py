@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from thiele._book.book import Book
 from thiele._engine.linear import Jump, Phase, Term
 from thiele._engine.program import Effort, Program
-from thiele.book import Book
 from thiele.formulas.formula import ONE, ZERO, substitute
 from thiele.valuation import equations, pricing
 from thiele.valuation.product import Product

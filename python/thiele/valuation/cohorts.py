@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele import limits
-from thiele.book import Book
+from thiele._book.book import Book
+from thiele._book.controls import FIXED, LEVEL
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -154,7 +155,7 @@ def project_cohorts(
             "birth_year": book.array("birth_year"),
             "entry_year": book.array("issue_year"),
             "count": book.array("count"),
-            "premium": book.array("_level"),
+            "premium": book.array(LEVEL),
         }
     )
     population, flows = (pl.concat(frames) for frames in zip(*parts, strict=True))
@@ -177,7 +178,7 @@ def _project(
     book = plan.bounded(book, effort, discounted=False)
     fixed, unit = (
         cashflows.by_period(
-            plan, book.having(_fixed=weight, _level=1 - weight), effort, 1, first - entry
+            plan, book.steered({FIXED: weight, LEVEL: 1 - weight}), effort, 1, first - entry
         )
         for weight in (1.0, 0.0)
     )

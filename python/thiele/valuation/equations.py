@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from thiele import limits
+from thiele._book.controls import START
 from thiele._engine.compiler import smoothness
 from thiele._engine.linear import (
     FINISH,
     NO_TIMES,
-    START,
     Condition,
     Grid,
     Jump,

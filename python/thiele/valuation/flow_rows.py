@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import START
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.limits import Floats, Integers
 from thiele.valuation import cashflows
 from thiele.valuation.product import Product
@@ -61,7 +62,7 @@ def _periods(plan: Product, book: Book, effort: Effort, frequency: int) -> Integ
     years = np.zeros(book.size)
     for _, index, part in book.by_state() if book.size else ():
         ends = plan.ends(plan.bounded(part, effort, discounted=False), effort)
-        years[slice(None) if index is None else index] = ends - part.array("_start") + 1
+        years[slice(None) if index is None else index] = ends - part.array(START) + 1
     return np.ceil(years * frequency).astype(np.int64)
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.valuation import cashflows, flow_rows, pricing

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
+from thiele._book.columns import needs_of
+from thiele._book.controls import ENTRY, HORIZON, START, Control
 from thiele._engine.linear import Linear, Subject
 from thiele._engine.program import Effort, Program, Quadrature, effort_of
-from thiele.book import Book
-from thiele.columns import needs_of
 from thiele.errors import InputError
 from thiele.formulas.formula import CLOCKS, ONE, Formula, FormulaLike, checked
 from thiele.formulas.poles import without_poles
 from thiele.limits import Floats
 from thiele.valuation.equations import at_start
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.schedule import HORIZON
 
-_FROM = Formula("col", (), "_from")
+_FROM = Control("from")
 
 
 def _as_sums(formulas: Sequence[Formula]) -> Linear:
@@ -39,14 +39,14 @@ def integrals(
     formulas: Sequence[Formula], book: Book, effort: Effort, start: Any, end: Any
 ) -> Floats:
     """Each formula's integral between two times since issue, as [formula][policy]."""
-    bounded = book.having(_from=start, _horizon=end, _entry=book["_entry"])
+    bounded = book.steered({_FROM: start, HORIZON: end, ENTRY: book[ENTRY]})
     smoothed = [without_poles(formula) for formula in formulas]
     if smoothed != list(formulas):
         return Program(_as_sums(smoothed)).run(bounded, effort)
     values = at_start(formulas)
     values.subjects = [Subject("the formula", formula) for formula in formulas]
     span = Linear(start=_FROM, end=HORIZON, breaks=list(formulas))
-    return Quadrature(values, span, "_start").run(bounded, effort)
+    return Quadrature(values, span, START.column).run(bounded, effort)
 
 
 class Breaks:
@@ -55,7 +55,7 @@ class Breaks:
 
     def of(self, book: Book, end: float) -> Floats:
         """The start, each known jump or kink of the formulas, and the end, for the first policy."""
-        return self._program.breaks(book.take(np.zeros(1, dtype=np.int64)).having(_horizon=end))
+        return self._program.breaks(book.take(np.zeros(1, dtype=np.int64)).steered({HORIZON: end}))
 
 
 def integral(

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from thiele import limits
-from thiele._engine.linear import STOP, Linear
+from thiele._book.book import Book
+from thiele._book.columns import Needs, formulas_of, needs_of
+from thiele._book.controls import HORIZON, START, STOP
+from thiele._engine.linear import Linear
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
-from thiele.book import Book
-from thiele.columns import Needs, formulas_of, needs_of
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import ONE, uses
@@ -22,7 +23,7 @@ from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, check_state
 from thiele.valuation.chain import Chain, exits_of
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.schedule import HORIZON, policy_conditions
+from thiele.valuation.schedule import policy_conditions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -157,12 +158,12 @@ def occupancy(
     program: Program | SemiMarkovProgram = kept(
         model, (first, interest), lambda: compiled(_occupancy(model, first, interest))
     )
-    return program.observe(book.having(_horizon=float(times[-1])), effort, times)
+    return program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)
 
 
 def _times(times: Any, book: Book) -> Floats:
     points = limits.increasing(np.atleast_1d(limits.array(times, "times")), "times")
-    start = float(book.array("_start")[0])
+    start = float(book.array(START)[0])
     if len(points) > limits.TIMES:
         raise InputError(f"at most {limits.TIMES:,} times can be asked for, not {len(points):,}")
     if points[0] < start - SAME_DATE or points[-1] > limits.LIFETIME:
@@ -251,7 +252,7 @@ def _linear(
         raise InputError('the "linear" method needs a Markov model, without th.duration')
     edges = np.append(book["elapsed"], times)
     program = Program(_hazards(model, tuple(shares)))
-    running = program.observe(book.having(_horizon=float(times[-1])), effort, times)[0]
+    running = program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)[0]
     hazards = _square(model, np.diff(running, axis=0, prepend=0.0))
     leaving, unit = hazards.sum(axis=2), np.eye(len(model.states))
     for step, state in np.argwhere(leaving > 2):

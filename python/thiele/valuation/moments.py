@@ -13,9 +13,9 @@ from math import comb
 
 import numpy as np
 
+from thiele._book.book import Book
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import is_zero, product, total
 from thiele.limits import Floats

@@ -7,8 +7,8 @@ from functools import lru_cache
 from typing import Any, NoReturn
 
 from thiele import limits
-from thiele.book import Book, Labels, Numbers
-from thiele.columns import DEFAULTS, STATE_COLUMNS, Needs
+from thiele._book.book import Book, Labels, Numbers
+from thiele._book.columns import DEFAULTS, STATE_COLUMNS, Needs
 from thiele.errors import InputError, suggestion
 from thiele.formulas.functions import label_text
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import ENTRY, LEVEL, START, Control
 from thiele._engine.linear import Condition, Linear
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.contract import GROUPS, NATURAL
 from thiele.errors import ThieleError
 from thiele.formulas.formula import ONE, ZERO, Formula
@@ -17,11 +18,12 @@ from thiele.interest import Curve
 from thiele.limits import SAME_DATE, Floats
 from thiele.valuation import equations, natural
 from thiele.valuation.chain import usual_size
-from thiele.valuation.product import LEVEL, Product
+from thiele.valuation.product import Product
 
 TOTALS = ("premium", "reserve", *(f"pv_{group}" for group in GROUPS))
 
-_SOLVE = Formula("col", (), "_solve")
+_SOLVE = Control("solve")
+"""1 for a new policy whose level is solved in the sweep that values it, and otherwise 0."""
 UNSOLVABLE = (
     "the premium cannot be solved for: the premiums are worth nothing at issue, or less than "
     "the payments that depend on th.premium. Check when and in which state they are due, or "
@@ -118,12 +120,12 @@ def _natural_rate(plan: Product, first: str) -> Linear:
 def natural_rate(plan: Product, book: Book, effort: Effort) -> Floats:
     """The yearly rate of the next natural premium, for policies that stay in their state."""
     frequency = plan.natural.frequency if plan.natural else None
-    start = book.array("_start")
+    start = book.array(START)
     due = np.ceil((start - SAME_DATE) * frequency) / frequency if frequency else start
     rates = np.zeros(book.size)
     index = np.flatnonzero(due < plan.ends(book, effort) - SAME_DATE)
     if index.size:
-        later = book.having(_start=due, _entry=book["_entry"]).take(index)
+        later = book.steered({START: due, ENTRY: book[ENTRY]}).take(index)
         rates[index] = plan.run(_natural_rate, later, effort)[0]
     book.refuse(np.abs(rates) > 1e18, natural.INFINITE)
     return rates
@@ -131,7 +133,7 @@ def natural_rate(plan: Product, book: Book, effort: Effort) -> Floats:
 
 def equation(plan: Product, book: Book, effort: Effort) -> Floats:
     """The cost, the income from a level of 1, and a number that is negative if that is nothing."""
-    return plan.run(_equation, book.having(_level=0.0), effort)
+    return plan.run(_equation, book.steered({LEVEL: 0.0}), effort)
 
 
 def in_force_on_curve(plan: Product, book: Book) -> Any:
@@ -186,13 +188,13 @@ def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Bo
     """The book with its `_level`. With `defer`, new policies are left for `value` to solve."""
     given = book.numbers["premium"]
     if not plan.pattern:
-        return book.having(_level=0.0, _solve=0.0)
+        return book.steered({LEVEL: 0.0, _SOLVE: 0.0})
     missing = given != given
     if missing is False or (missing is not True and not missing.any()):
-        return book.having(_level=given, _solve=0.0)
+        return book.steered({LEVEL: given, _SOLVE: 0.0})
     solve = missing & is_new(book) if defer and plan.basis.premium_basis is None else False
     if solve is True:
-        return book.having(_level=0.0, _solve=1.0)
+        return book.steered({LEVEL: 0.0, _SOLVE: 1.0})
     level = np.where(missing, 0.0, book.array("premium"))
     index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve), book.size))
     if index.size:
@@ -200,7 +202,9 @@ def priced(plan: Product, book: Book, effort: Effort, defer: bool = False) -> Bo
         require_premiums(plan, unpriced)
         cost, income = equivalence(plan, unpriced, effort)
         level[index] = cost / income
-    return book.having(_level=level, _solve=np.broadcast_to(solve, book.size).astype(np.float64))
+    return book.steered(
+        {LEVEL: level, _SOLVE: np.broadcast_to(solve, book.size).astype(np.float64)}
+    )
 
 
 def _where_possible(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floats]:
@@ -208,7 +212,7 @@ def _where_possible(plan: Product, book: Book, effort: Effort) -> tuple[Floats, 
     try:
         return equivalence(plan, book, effort)
     except ThieleError:
-        attempt, issued = plan.on_premium_basis().attempt, book.at_issue().having(_level=0.0)
+        attempt, issued = plan.on_premium_basis().attempt, book.at_issue().steered({LEVEL: 0.0})
         cost, income, solvable = issued.gather(lambda _, part: attempt(_equation, part, effort))
         return cost, np.where(solvable >= 0, income, np.nan)
 
@@ -246,4 +250,4 @@ def values(plan: Product, book: Book, effort: Effort) -> Floats:
 
 def at_level(plan: Product, book: Book, results: Floats) -> Book:
     """The book at the level that `values` found for it."""
-    return book.having(_level=results[0] if plan.pattern else 0.0, _solve=0.0)
+    return book.steered({LEVEL: results[0] if plan.pattern else 0.0, _SOLVE: 0.0})

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book, Labels
+from thiele._book.columns import Needs, formulas_of
 from thiele._engine.program import kronrod_rule
-from thiele.book import Book, Labels
-from thiele.columns import Needs, formulas_of
 from thiele.errors import AccuracyError, InputError, check_choice, suggestion
 from thiele.formulas.formula import Formula, columns_of
 from thiele.formulas.functions import label_text

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from thiele import limits
-from thiele._engine.linear import FINISH, START, Grid, Jump, Linear, Phase, Term, Variable
+from thiele._book.book import Book
+from thiele._book.columns import product_needs
+from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT, START
+from thiele._engine.linear import FINISH, Grid, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
-from thiele.book import Book
-from thiele.columns import product_needs
 from thiele.contract import NATURAL, Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, ZERO, Formula, constant, uses
@@ -23,13 +24,7 @@ from thiele.model import Basis, Transition
 from thiele.payments import At
 from thiele.valuation import equations, natural
 from thiele.valuation.chain import Chain, closure, usual_size
-from thiele.valuation.schedule import HORIZON, Schedule, Stream
-
-LEVEL = Formula("col", (), "_level")
-"""The premium level."""
-FIXED = Formula("col", (), "_fixed")
-"""A weight on what does not depend on the level. With 0 the premium pattern is left alone."""
-NATURAL_WEIGHT = Formula("col", (), "_natural")
+from thiele.valuation.schedule import Schedule, Stream
 
 _KEPT_CONTRACTS = 64
 Built = TypeVar("Built")
@@ -255,22 +250,22 @@ class Product:
 
         That holds for moments up to order `power`, and for probabilities down to `depth`.
         """
-        if not self.schedule.for_life or "_horizon" in book.numbers or not book.size:
+        if not self.schedule.for_life or HORIZON in book or not book.size:
             return book
         found = (self._last(book, effort, discounted, k, depth) for k in {1, power})
-        return book.having(_horizon=reduce(np.maximum, found))
+        return book.steered({HORIZON: reduce(np.maximum, found)})
 
     def _last(self, book: Book, effort: Effort, *key: Any) -> Floats:
         program = self.program(_horizon, book.label("state"), *key)
         rough = Effort(1e-4, effort.threads)
-        book = book if "_level" in book.numbers else book.having(_level=1.0)
+        book = book if LEVEL in book else book.steered({LEVEL: 1.0})
         if isinstance(program, Program):
             return np.asarray(np.floor(program.run(book, rough)[0] + 1e-6) + 1.0)
-        start = book.array("_start")
+        start = book.array(START)
         span = np.maximum(125.0 - book.array("issue_age") - start, 10.0)
         pending, before = np.arange(book.size), np.full(book.size, np.inf)
         while pending.size:
-            part = book.take(pending).having(_horizon=np.ceil(start + span)[pending])
+            part = book.take(pending).steered({HORIZON: np.ceil(start + span)[pending]})
             part.refuse(span[pending] > limits.LIFETIME, equations.NEVER_ENDS)
             left = program.run(part, rough)[0]
             part.refuse(left > 10 * before, equations.NEVER_ENDS)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
+from thiele._book.controls import ENTRY, FIXED, HORIZON, LEVEL, START
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.errors import InputError
 from thiele.interest import Curve, discount
 from thiele.limits import SAME_DATE, Floats
 from thiele.valuation import moments, pricing
-from thiele.valuation.product import FIXED, LEVEL, Product
+from thiele.valuation.product import Product
 
 
 def check_times(plan: Product, book: Book, effort: Effort, t: Any) -> Floats:
@@ -44,7 +45,7 @@ def at_times(book: Book, times: Floats, state: str, durations: Any = 0.0) -> Boo
     flat = times.ravel()
     for k in np.flatnonzero((stays < 0) | (stays > flat + SAME_DATE)):
         raise InputError(f"duration must be from 0 to the time, {flat[k]:g}, not {stays[k]:g}")
-    return book.in_state(state).repeated(flat.size, _start=flat, _entry=flat - stays)
+    return book.in_state(state).repeated(flat.size).steered({START: flat, ENTRY: flat - stays})
 
 
 def _backward(plan: Product, first: str) -> Linear:
@@ -63,9 +64,9 @@ def prospective(plan: Product, points: Book, effort: Effort) -> Floats:
     if not direct or not points.size:
         reserve: Floats = pricing.values_at_level(plan, points, effort)[1]
         return reserve
-    times, first, back = np.unique(points.array("_start"), return_index=True, return_inverse=True)
-    horizons = plan.bounded(points.take(first[[0, -1]]), effort).array("_horizon")
-    one = points.take(first[:1]).having(_horizon=float(horizons.max()))
+    times, first, back = np.unique(points.array(START), return_index=True, return_inverse=True)
+    horizons = plan.bounded(points.take(first[[0, -1]]), effort).array(HORIZON)
+    one = points.take(first[:1]).steered({HORIZON: float(horizons.max())})
     program = plan.program(_backward, points.label("state"))
     end = float(plan.ends(one, effort)[0])
     reserves = program.observe(one, effort, np.minimum(times, end))[0, :, 0]
@@ -91,8 +92,8 @@ def accumulated(
     program = plan.program(moments.accumulation, first)
     if plan.schedule.for_life:
         auxiliary = program.linear.auxiliary is not None
-        horizon = float(plan.bounded(issued, effort).array("_horizon")[0]) if auxiliary else 0.0
-        issued = issued.having(_horizon=max(horizon, float(unique.max(initial=0.0))))
+        horizon = float(plan.bounded(issued, effort).array(HORIZON)[0]) if auxiliary else 0.0
+        issued = issued.steered({HORIZON: max(horizon, float(unique.max(initial=0.0)))})
     seen = program.observe(issued, effort, unique)[0]
     v = discount(interest, unique)
     probabilities, paid = np.split(seen / (v * v)[:, None], 2, axis=1)

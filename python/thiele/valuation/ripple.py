@@ -24,10 +24,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from thiele._book.book import Book
+from thiele._book.controls import FIXED, LEVEL, START
 from thiele._engine.compiler import smoothness
-from thiele._engine.linear import EDGE, SIDE, START, Jump, Linear, Phase, Term, Variable
+from thiele._engine.linear import EDGE, SIDE, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.formulas import taylor
 from thiele.formulas.formula import ONE, ZERO, Formula, constant
 from thiele.formulas.functions import (
@@ -47,7 +48,7 @@ from thiele.interest import Curve, accumulated, force_of, next_change
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Transition
 from thiele.valuation import equations
-from thiele.valuation.product import FIXED, LEVEL, Product, Route, weighted
+from thiele.valuation.product import Product, Route, weighted
 from thiele.valuation.schedule import Dates, Stream, highest_frequency, period_end, within
 
 Wave: TypeAlias = dict[tuple[int, ...], Series]

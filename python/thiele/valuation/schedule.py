@@ -8,7 +8,8 @@ from functools import reduce
 from typing import Literal
 
 from thiele import limits
-from thiele._engine.linear import ENTRY, OPENING, START, STOP, Condition, Grid
+from thiele._book.controls import ENTRY, HORIZON, OPENING, START, STOP
+from thiele._engine.linear import Condition, Grid
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, Formula, columns_of, constant, constant_value, uses
@@ -29,9 +30,6 @@ from thiele.formulas.poles import without_poles
 from thiele.limits import SAME_DATE
 from thiele.model import Model, check_state
 from thiele.payments import At, On, Payment, While, WhileOrOnce
-
-HORIZON = Formula("col", (), "_horizon")
-"""Where a contract for life is cut off, when a sweep must know that in advance."""
 
 Timing = Literal["advance", "arrear", "once"]
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
 from thiele._engine.program import Effort
-from thiele.book import Book
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError

@@ -10,16 +10,20 @@ from functools import partial
 
 import numpy as np
 
+from thiele._book.book import Book
+from thiele._book.controls import Control
 from thiele._engine.linear import Linear, Term
 from thiele._engine.program import Effort
-from thiele.book import Book
-from thiele.formulas.formula import Formula, constant
+from thiele.formulas.formula import constant
 from thiele.formulas.functions import absolute, product, total
 from thiele.limits import Floats
 from thiele.valuation import equations, pricing, recurrences, ripple
 from thiele.valuation.product import Product, Route, first_found
 
-_MEAN = Formula("col", (), "_mean")
+_MEAN = Control("mean")
+"""The mean of the loss."""
+_GROSS = Control("gross")
+"""The sum of the payments' present values, without their signs."""
 _USUAL_RATIO = 1000.0
 """Of the integral of the squared reserve to the variance, up to which the tolerance suffices."""
 _CLOSEST = 1e-11
@@ -140,18 +144,20 @@ def _mean_and_gross(plan: Product, first: str) -> Linear:
 
 def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
     """The squares cancel down to the variance, so this gives up where too many digits are lost."""
-    if "_mean" not in book.numbers:
+    if _MEAN not in book:
         mean, gross = plan.run(_mean_and_gross, plan.bounded(book, effort, power=2), effort)
-        book = book.having(_mean=mean, _gross=gross)
+        book = book.steered({_MEAN: mean, _GROSS: gross})
     closer = effort.tighter(1e-3)
     found = plan.attempt(_with_recurrence, book, closer, power=2)
-    found[:, np.square(book["_gross"]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
+    found[:, np.square(book[_GROSS]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
     return found
 
 
 def with_values(book: Book, results: Floats) -> Book:
     """The book with what `pricing` has just found for it, which the variance would repeat."""
-    return book.having(_mean=results[1], _gross=np.abs(results[len(pricing.TOTALS) :]).sum(axis=0))
+    return book.steered(
+        {_MEAN: results[1], _GROSS: np.abs(results[len(pricing.TOTALS) :]).sum(axis=0)}
+    )
 
 
 def _by_hattendorff(plan: Product, first: str, effort: Effort, book: Book) -> Floats:

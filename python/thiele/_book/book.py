@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from thiele._book.controls import DEFAULT_VALUES, ENTRY, START, Control
 from thiele.errors import FAULTS_SHOWN, Fault, InputError, rows_error
 from thiele.limits import Floats, Integers
 
 Numbers: TypeAlias = float | Floats
-Key: TypeAlias = str | tuple[str, tuple[str, ...]]
-"""A number column's name, or a label column's name and the labels to number it by."""
+Key: TypeAlias = str | Control | tuple[str, tuple[str, ...]]
+"""A number column's name, a control, or a label column's name and the labels to number it by."""
+
+
+_START, _ENTRY = START.column, ENTRY.column
 
 
 class Labels(NamedTuple):
@@ -35,8 +38,7 @@ class Origin(NamedTuple):
 class Book:
     """Columns of equal length. A float stands for a column in which all are alike.
 
-    Columns that start with _ steer a sweep: it runs from `_start` (by default `elapsed`) to at
-    most `_stop`, for a stay that began at `_entry`.
+    Beside the policies' own columns it holds the values of the controls that have been set.
     """
 
     __slots__ = ("labels", "numbers", "origin", "positions", "size")
@@ -60,20 +62,30 @@ class Book:
             order = [key[1].index(name) if name in key[1] else np.nan for name in names]
             found = np.array(order, dtype=np.float64)[np.asarray(codes, dtype=np.intp)]
             return found if found.ndim else float(found)
-        value = self.numbers.get(key)
+        name = key if isinstance(key, str) else key.column
+        value = self.numbers.get(name)
         if value is not None:
             return value
-        if key == "_start":
+        if name == _START:
             return self.numbers["elapsed"]
-        if key == "_entry":
-            return self["_start"] - self.numbers["duration"]
-        return _STEERING[key]
+        if name == _ENTRY:
+            return self[_START] - self.numbers["duration"]
+        return DEFAULT_VALUES[name]
+
+    def __contains__(self, control: Control) -> bool:
+        return control.column in self.numbers
 
     def array(self, key: Key) -> Floats:
         return np.broadcast_to(self[key], self.size)
 
     def having(self, **numbers: Numbers) -> Book:
         return Book(self.size, self.numbers | numbers, self.labels, self.origin, self.positions)
+
+    def steered(self, controls: Mapping[Control, Numbers]) -> Book:
+        numbers = self.numbers.copy()
+        for control, values in controls.items():
+            numbers[control._data] = values
+        return Book(self.size, numbers, self.labels, self.origin, self.positions)
 
     def labelled(self, **labels: Labels) -> Book:
         return Book(self.size, self.numbers, self.labels | labels, self.origin, self.positions)
@@ -84,7 +96,7 @@ class Book:
 
     def at_issue(self) -> Book:
         issued = self.labelled(state=self.labels["issue_state"])
-        return issued.having(elapsed=0.0, duration=0.0, _start=0.0)
+        return issued.having(elapsed=0.0, duration=0.0).steered({START: 0.0})
 
     def take(self, index: Integers) -> Book:
         def of(column: Numbers) -> Numbers:
@@ -143,7 +155,7 @@ class Book:
     def row(self, row: int) -> dict[str, Any]:
         """One policy's values, as `Formula.__call__` takes them."""
         one = self.take(np.array([row]))
-        keys = [*self.numbers, "_start", "_entry", *_STEERING]
+        keys = [*self.numbers, _START, _ENTRY, *DEFAULT_VALUES]
         values: dict[str, Any] = {key: float(one.array(key)[0]) for key in keys}
         return values | {name: self.label(name, row) for name in self.labels}
 
@@ -166,16 +178,6 @@ class Book:
         if rows.size:
             values = self.array(column) if column in self.numbers else np.zeros(self.size)
             raise bad_rows([self.fault(k, reason.format(values[k]), column) for k in rows.tolist()])
-
-
-_STEERING: Mapping[str, float] = {
-    "_stop": math.inf,
-    "_horizon": math.inf,
-    "_opening": 1.0,
-    "_fixed": 1.0,
-    "_natural": 1.0,
-    "_regime": 0.0,
-}
 
 
 def fault_at(

@@ -1,0 +1,1 @@
+"""Policies as checked columns, in the one form that every calculation takes."""
