@@ -255,7 +255,7 @@ class Clause:
 
 
 @dataclass
-class Product:
+class Plan:
     """`interest` is a rate, or maturities and spot rates. Cash flows have `periods` a year."""
 
     rates: dict
@@ -378,7 +378,7 @@ def markov(seed):
     curve = random.random() < 0.6
     frequencies = pick(random, [[12], [None, 1, 2, 4, 12], [None, 1, 4, 12], [None, 3, 12, 26]])
     count, longest = (19, 6) if seed % 7 == 6 else (3, pick(random, [4, 15, 35]))
-    return Product(
+    return Plan(
         rates(random, graph, kinds),
         clauses(random, graph, frequencies, random.integers(4)),
         interest(random, curve),
@@ -416,7 +416,7 @@ def semi_markov(seed):
     ]
     if not policies[1]["elapsed"]:
         policies[1] |= {"elapsed": 0.7, "duration": 0.1}
-    return Product(drawn, payments, interest(random, curve), policies, 12 if monthly else 4)
+    return Plan(drawn, payments, interest(random, curve), policies, 12 if monthly else 4)
 
 
 def for_life(seed, by_duration):
@@ -435,7 +435,7 @@ def for_life(seed, by_duration):
         policy(random, ["active", "sick"], 6, False) | {"term": horizon}
         for _ in range(1 if by_duration else 3)
     ]
-    return Product(drawn, payments, interest(random, seed % 2), policies, 4, for_life=True)
+    return Plan(drawn, payments, interest(random, seed % 2), policies, 4, for_life=True)
 
 
 def at_issue(product, policy):

@@ -10,9 +10,9 @@ from scipy.integrate import quad
 import thiele as th
 from thiele import col, duration, exp
 from thiele._engine.program import Effort
+from thiele._systems.plan import plan_of
 from thiele.valuation import pricing
 from thiele.valuation.policy import read_policy
-from thiele.valuation.product import product_of
 
 WEEKS_13 = 13 * 7 / 365.25
 ONSET, RECOVERY, DEATH, DELTA = 0.3, 1.5, 0.02, np.log(1.05)
@@ -169,9 +169,9 @@ def test_order_of_convergence_by_cohorts():
     aged, markov = phases(fast=1.0)
     contract = th.Contract(4, {"x": th.While("sick")})
     exact = pv(th.While(["fast", "slow"]), markov, 4, 1e-13, issue_age=70)
-    plan = product_of(contract, aged)
+    plan = plan_of(contract, aged)
     book = read_policy({"issue_age": 70}, plan.needs).having(_level=0.0, _solve=0.0)
-    program = plan.program(pricing._results, "healthy").cohorts
+    program = plan.programs.of(pricing._results, "healthy").cohorts
     errors = [
         program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)
     ]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._systems.plan import plan_of
 from thiele.contract import Contract
 from thiele.errors import Fault, InputError
 from thiele.io.options import FileOptions
@@ -15,7 +16,6 @@ from thiele.model import Basis
 from thiele.risk import stress
 from thiele.valuation import batches
 from thiele.valuation.portfolio import value_chunks
-from thiele.valuation.product import product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -48,15 +48,15 @@ class Run:
 
     @property
     def tolerance(self) -> float:
-        return product_of(self.contract, self.basis).effort(self.rtol, self.threads).rtol
+        return plan_of(self.contract, self.basis).effort(self.rtol, self.threads).rtol
 
     @property
     def needs(self) -> Needs:
-        return stress.scenario_needs(product_of(self.contract, self.basis), self.scenarios)
+        return stress.scenario_needs(plan_of(self.contract, self.basis), self.scenarios)
 
     def pieces(self, part: Path | None = None) -> Generator[Piece, None, None]:
         """The whole file in order, or one part of a Parquet dataset."""
-        plan = product_of(self.contract, self.basis)
+        plan = plan_of(self.contract, self.basis)
         effort = plan.effort(self.rtol, self.threads)
         if self.scenarios and self.deviation:
             raise InputError("the standard deviation is not available together with scenarios")

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._systems.plan import Plan, plan_of
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     from thiele.io import product_builder
@@ -44,8 +44,8 @@ class Job:
         return build_product(self.product)
 
     @functools.cached_property
-    def plan(self) -> Product:
-        return product_of(self.described.contract, self.described.basis)
+    def plan(self) -> Plan:
+        return plan_of(self.described.contract, self.described.basis)
 
     @functools.cached_property
     def _inputs(self) -> list[Path]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.plan import Plan
 from thiele.limits import SAME_DATE, Floats
 from thiele.payments import At, While
 from thiele.valuation.life_table import occupancy
-from thiele.valuation.product import Product
 from thiele.valuation.single import Valuation
 
 INSTANT = 1e-6
@@ -25,7 +26,7 @@ def span(valuation: Valuation) -> tuple[float, float]:
     """From the valuation date to the end of the term, or for life until 1 in 1,000 is left."""
     plan, book, effort = valuation._plan, valuation._book, valuation._effort
     start = float(book.array("elapsed")[0])
-    end = float(plan.ends(plan.bounded(book, effort), effort)[0])
+    end = float(sweep_ends(plan, with_horizon(plan, book, effort), effort)[0])
     if not plan.schedule.for_life or end <= start + 1:
         return start, end
     end, model = min(end, start + _LONGEST_LIFE), plan.basis.model
@@ -43,7 +44,7 @@ def span(valuation: Valuation) -> tuple[float, float]:
     return start, float(times[gone[0] - closed])
 
 
-def _milestones(plan: Product) -> Linear:
+def _milestones(plan: Plan) -> Linear:
     payments = [payment for named in plan.contract._groups.values() for payment in named.values()]
     pairs = [(p.time, None) if isinstance(p, At) else (p.start, p.end) for p in payments]
     return Linear(results=[when for pair in pairs for when in pair if when is not None])
@@ -51,7 +52,7 @@ def _milestones(plan: Product) -> Linear:
 
 def milestones(valuation: Valuation, start: float, end: float) -> Floats:
     """When a sum is due in the span, or a payment starts or ends."""
-    found = valuation._plan.program(_milestones).run(valuation._book, valuation._effort)
+    found = valuation._plan.programs.of(_milestones).run(valuation._book, valuation._effort)
     return _distinct(found[:, 0], start, end)
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from thiele._systems.features import Method
+from thiele._systems.plan import Plan
 from thiele.errors import InputError, ThieleError
 from thiele.limits import Floats
 from thiele.model import Basis
@@ -17,7 +19,6 @@ from thiele.report.typical import Typical
 from thiele.risk.sensitivity import derivatives
 from thiele.valuation import breakdown, portfolio, pricing
 from thiele.valuation.batches import Chunk
-from thiele.valuation.product import Product
 
 RATE_STEP = 0.1
 INTEREST_STEP = 0.001
@@ -39,7 +40,7 @@ class Survey:
     """
 
     def __init__(
-        self, plan: Product, scenarios: Mapping[str, Basis], rtol: float | None, threads: int | None
+        self, plan: Plan, scenarios: Mapping[str, Basis], rtol: float | None, threads: int | None
     ) -> None:
         self.plan, self.effort, self._bases = plan, plan.effort(rtol, threads), scenarios
         self.names, model = pricing.result_names(plan), plan.basis.model
@@ -47,7 +48,7 @@ class Survey:
         self.given_premiums = 0.0
         self.by_state = np.zeros((len(model.states), len(self.names)))
         self.scenarios = {name: np.zeros(len(self.names)) for name in scenarios}
-        self.exact = not (plan.uses_duration or plan.natural)
+        self.exact = plan.allows(Method.EXACT_DERIVATIVES)
         """Whether the changes come from derivatives, or else from valuing again."""
         self.changes = np.zeros((len(model.transitions) + 1, 2))
         """Of the premium level and the reserve, for a step in each rate and then in interest."""

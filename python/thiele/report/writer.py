@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
+from thiele._systems.plan import plan_of
 from thiele.errors import InputError, require_extra
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
@@ -16,7 +17,6 @@ from thiele.report.policy_section import policy_section
 from thiele.report.survey import Survey
 from thiele.risk.stress import scenario_needs
 from thiele.valuation import batches
-from thiele.valuation.product import product_of
 
 _READING = 0.9
 """The share of the progress that the pass over the policies stands for."""
@@ -53,7 +53,7 @@ def write_report(
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{output} is an input of the report, so it cannot also be the output")
     protect([output], inputs)
-    plan = product_of(described.contract, described.basis)
+    plan = plan_of(described.contract, described.basis)
     survey = Survey(plan, described.scenarios, rtol, threads)
     with atomic(output) as temporary:
         for chunk in batches.chunks(policies, scenario_needs(plan, described.scenarios), options):

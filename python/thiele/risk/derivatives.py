@@ -14,31 +14,35 @@ from functools import partial
 from thiele._book.book import Book
 from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
+from thiele._systems import recurrences, ripple
+from thiele._systems.frame import by_dates, empty_system
+from thiele._systems.net_payments import net_payments, per_reserve
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Dates, period_end
+from thiele._systems.solving import Route, first_found, given, solve, try_solve
+from thiele._systems.tails import allow_for_growth
 from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import exp, product, time, total
 from thiele.interest import accumulated, force_of, slope_of
 from thiele.limits import Floats
 from thiele.model import Transition
-from thiele.valuation import equations, recurrences, ripple
-from thiele.valuation.product import Product, Route, first_found
-from thiele.valuation.schedule import Dates, period_end
 
 
-def _in_order(plan: Product, sums: Mapping[Transition, Variable]) -> list[Formula]:
+def _in_order(plan: Plan, sums: Mapping[Transition, Variable]) -> list[Formula]:
     return [sums[key].final if key in sums else ZERO for key in plan.basis.model.transitions]
 
 
-def _with_stops(plan: Product, first: str) -> Linear:
-    net = plan.net(first, reserves=True)
+def _with_stops(plan: Plan, first: str) -> Linear:
+    net = net_payments(plan, first, reserves=True)
     chain, slope = net.chain, slope_of(plan.basis.interest)
-    linear = equations.frame(plan.schedule, chain, net.streams)
+    linear = empty_system(plan.schedule, chain, net.streams)
     linear.auxiliary = net.auxiliary
     # What is paid out of the reserve stays exposed to the basis, as if it had not left.
     p = chain.probabilities(linear)
-    on_reserve = plan.per_reserve(chain)
+    on_reserve = per_reserve(plan, chain)
     for state, rate in chain.released(on_reserve).items():
         p[state].decay = rate
-    for dates, dated in equations.by_dates(on_reserve).items():
+    for dates, dated in by_dates(on_reserve).items():
         terms = [Term(p[s.state], p[s.state], s.amount) for s in dated]
         linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
     sums = {}
@@ -55,11 +59,11 @@ def _with_stops(plan: Product, first: str) -> Linear:
         )
         linear.flow(interest, p[state], total([force_of(slope) * net.reserves[state], *waiting]))
     linear.results = [*_in_order(plan, sums), -interest.final]
-    equations.allow_for_growth(linear, net.streams)
+    allow_for_growth(linear, net.streams)
     return linear
 
 
-def _with_ripple(plan: Product, first: str, terms: int) -> Linear:
+def _with_ripple(plan: Plan, first: str, terms: int) -> Linear:
     waves = ripple.Ripple(plan, first, terms, power=1, retaining=True)
     chain, slope, size = waves.chain, slope_of(plan.basis.interest), 100 * plan.size
     sums = {
@@ -77,11 +81,11 @@ def _with_ripple(plan: Product, first: str, terms: int) -> Linear:
             waiting = waves.times(claims, waves.interest_until_paid(stream, slope))
             held[stream.state] = ripple.added([held[stream.state], waiting])
     interest = waves.integral(held, size)
-    equations.allow_for_growth(waves.linear, waves.streams)
+    allow_for_growth(waves.linear, waves.streams)
     return waves.finished([*_in_order(plan, sums), -interest.final])
 
 
-def _with_recurrence(plan: Product, first: str) -> Linear:
+def _with_recurrence(plan: Plan, first: str) -> Linear:
     """Differentiates Kolmogorov's equations p' = p A instead: q' = q A + p dA."""
     system = recurrences.Recurrence(plan, first)
     linear, chain, streams = system.linear, system.net.chain, system.net.streams
@@ -104,7 +108,7 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
         value, q = linear.sum(), chain.probabilities(linear, start=False)
         owed = system.by_lag(partial(system.owed, value))
         pay(value, owed, q)
-        for dates, dated in equations.by_dates(streams).items():
+        for dates, dated in by_dates(streams).items():
             due.setdefault(dates, []).extend(Term(value, q[s.state], s.amount) for s in dated)
         return value, owed, q
 
@@ -132,14 +136,16 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
     return linear
 
 
-def of_reserve(plan: Product, book: Book, effort: Effort) -> Floats:
+def of_reserve(plan: Plan, book: Book, effort: Effort) -> Floats:
     """As [factor][policy], for a priced book."""
 
     def in_state(first: str, part: Book) -> Floats:
         routes: list[Route] = []
         if recurrences.applies(plan, first):
-            routes.append(partial(plan.attempt, _with_recurrence, effort=effort))
-        routes += ripple.routes(plan, first, _with_ripple, effort, power=1)
-        return first_found(part, [*routes, partial(plan.run, _with_stops, effort=effort)])
+            routes.append(partial(try_solve, plan, _with_recurrence, effort=effort))
+        routes += ripple.routes(
+            plan, first, lambda n: given(_with_ripple, terms=n), effort, power=1
+        )
+        return first_found(part, [*routes, partial(solve, plan, _with_stops, effort=effort)])
 
     return book.gather(in_state)

@@ -10,6 +10,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._engine.program import kronrod_rule
+from thiele._systems.plan import plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import AccuracyError
@@ -21,7 +22,6 @@ from thiele.risk.hazard_curves import HazardCurves
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.product import product_of
 
 _DEEP = 1e-125
 """How far down a lifetime's tail is followed for a distortion or moment that magnifies it."""
@@ -40,7 +40,7 @@ def loss_distribution(
 
     With one live state it is exact to `rtol`. Otherwise its `error` falls as 1 / `resolution`.
     """
-    plan, cells = product_of(contract, basis), limits.whole(resolution, "resolution", 16, 2**16)
+    plan, cells = plan_of(contract, basis), limits.whole(resolution, "resolution", 16, 2**16)
     effort = plan.effort(rtol)
     book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
     curves = HazardCurves(plan, book, effort.tighter(1e-3))

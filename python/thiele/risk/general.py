@@ -10,6 +10,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.controls import LEVEL
+from thiele._systems.plan import Plan
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import FormulaLike
@@ -20,7 +21,6 @@ from thiele.payments import While
 from thiele.risk.simulation import Draw, Estimate, moves_frame, sample, seed_of
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.prior import Prior, blaming_prior, revealed
-from thiele.valuation.product import Product
 
 if TYPE_CHECKING:
     import polars as pl
@@ -78,7 +78,7 @@ def general_contract(
 
     if not isinstance(basis, Basis) or not callable(benefits):
         raise InputError("general_contract needs a function for the benefits, and then a th.Basis")
-    plan = Product(Contract(term, {"cover": While(None, 0)}), basis)
+    plan = Plan(Contract(term, {"cover": While(None, 0)}), basis)
     effort, start = plan.effort(rtol, threads), seed_of(seed)
     wanted = limits.whole(paths, "paths", 1000, 10**8)
     groups = max(int(np.sqrt(wanted)), 30)

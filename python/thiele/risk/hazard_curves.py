@@ -10,16 +10,17 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort, Program
 from thiele._engine.sampling import Slots, record
+from thiele._systems.horizon import with_horizon
+from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.limits import Floats, Integers
 from thiele.risk.process import process, refuse_sudden_premiums
-from thiele.valuation.product import Product
 
 CERTAIN_HAZARD = 1e10
 """A segment with more hazard than this is left at its very start."""
 
 
-def _recorded(plan: Product, first: str) -> tuple[Program, list[Slots]]:
+def _recorded(plan: Plan, first: str) -> tuple[Program, list[Slots]]:
     linear, _, states = process(plan, first)
     single = not any(state.exits for state in states[1:])
     if any(state.uses_duration for state in states[single:]):
@@ -35,12 +36,12 @@ class HazardCurves:
     """A place is a segment and a point z of [-1, 1] in it. State 0 is the first."""
 
     def __init__(
-        self, plan: Product, book: Book, effort: Effort, depth: float = limits.NEGLIGIBLE
+        self, plan: Plan, book: Book, effort: Effort, depth: float = limits.NEGLIGIBLE
     ) -> None:
         refuse_sudden_premiums(plan, book, effort)
         first = book.label("state")
-        program, self._slots = plan.kept((HazardCurves, first), lambda: _recorded(plan, first))
-        self.path = path = program.path(plan.bounded(book, effort, depth=depth), effort)
+        program, self._slots = plan.cache.get((HazardCurves, first), lambda: _recorded(plan, first))
+        self.path = path = program.path(with_horizon(plan, book, effort, depth=depth), effort)
         self.segments = len(path.starts)
         powers = np.arange(1, path.slopes.shape[2] + 1)
         areas = path.slopes * path.lengths[:, None, None] / (2 * powers)

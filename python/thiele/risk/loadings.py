@@ -11,6 +11,9 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
+from thiele._systems.features import Analysis
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import FormulaLike, as_formula
@@ -22,7 +25,6 @@ from thiele.valuation import integrals, pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.portfolio import with_level
-from thiele.valuation.product import Product, product_of
 
 _FACTOR = "proportional hazard"
 
@@ -49,13 +51,13 @@ def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Ba
 
 def _pricing(
     contract: Contract, basis: Basis, policy: Policy, rtol: float | None
-) -> tuple[Product, Book, Effort]:
-    plan = with_level(product_of(contract, basis), "a loading")
+) -> tuple[Plan, Book, Effort]:
+    plan = with_level(plan_of(contract, basis), "a loading")
     return plan.on_premium_basis(), read_policy(policy, plan.needs), plan.effort(rtol)
 
 
 def _levels(contract: Contract, basis: Basis, book: Book, effort: Effort) -> Floats:
-    cost, income = pricing.equivalence(product_of(contract, basis).with_premium(), book, effort)
+    cost, income = pricing.equivalence(plan_of(contract, basis).with_premium(), book, effort)
     return cost / income
 
 
@@ -83,12 +85,15 @@ def loading(
 
 
 def _with_margin(
-    plan: Product, book: Book, effort: Effort, keys: list[Transition], margin: float
+    plan: Plan, book: Book, effort: Effort, keys: list[Transition], margin: float
 ) -> Model:
     """The model with each year of age's q, for each of the transitions, times 1 + margin."""
-    plan.refuse_duration("a margin on q")
+    plan.require(Analysis.MARGIN_ON_Q)
     model, issued = plan.basis.model, book.at_issue()
-    end, age = float(plan.ends(plan.bounded(issued, effort), effort)[0]), float(book["issue_age"])
+    end, age = (
+        float(sweep_ends(plan, with_horizon(plan, issued, effort), effort)[0]),
+        float(book["issue_age"]),
+    )
     if plan.schedule.for_life and margin < 0:
         end += 25.0  # Lower mortality lets lives outlast the horizon.
     birthdays = np.arange(np.floor(age + SAME_DATE) + 1, age + end - SAME_DATE) - age
@@ -136,7 +141,7 @@ def implied_rho(
     if prudent is None:
         wanted = limits.number(premium, "premium")
     else:
-        theirs = read_policy(policy, product_of(contract, prudent).needs)
+        theirs = read_policy(policy, plan_of(contract, prudent).needs)
         wanted = float(_levels(contract, prudent, theirs, effort)[0])
     loaded = Basis(model.scaled(dict.fromkeys(keys, col(_FACTOR))), interest)
 

@@ -8,15 +8,20 @@ from thiele._book.book import Book
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Exit, Sojourn
+from thiele._systems import natural
+from thiele._systems.features import Feature
+from thiele._systems.frame import empty_system
+from thiele._systems.horizon import with_horizon
+from thiele._systems.net_payments import net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.solving import solve
 from thiele.formulas.formula import ZERO
 from thiele.formulas.functions import product, select
-from thiele.valuation import equations, natural
-from thiele.valuation.product import Product
 
 
-def process(plan: Product, first: str) -> tuple[Linear, list[str], list[Sojourn]]:
+def process(plan: Plan, first: str) -> tuple[Linear, list[str], list[Sojourn]]:
     """The empty system, and the states that can be reached, with `first` first."""
-    net = plan.net(first, whole=True)
+    net = net_payments(plan, first, whole=True)
     chain, v = net.chain, net.chain.discount()
     names = sorted(chain.states, key=lambda state: state != first)
     lumps, annuities = chain.lumps(net.streams), chain.annuities(net.streams)
@@ -38,14 +43,14 @@ def process(plan: Product, first: str) -> tuple[Linear, list[str], list[Sojourn]
         )
         for name in names
     ]
-    frame = equations.frame(plan.schedule, chain, [])
+    frame = empty_system(plan.schedule, chain, [])
     return replace(frame, discount=ZERO, subjects=[], auxiliary=net.auxiliary), names, states
 
 
-def _sudden(plan: Product, first: str) -> Linear:
+def _sudden(plan: Plan, first: str) -> Linear:
     """The chance of a move that was certain at that instant, as where a table has q = 1."""
     chain = plan.chain(first)
-    linear = replace(equations.frame(plan.schedule, chain, []), discount=ZERO)
+    linear = replace(empty_system(plan.schedule, chain, []), discount=ZERO)
     p, chance = chain.probabilities(linear), linear.sum()
     for origin, _, rate in chain.moves():
         linear.flow(chance, p[origin], select(rate - 1e6, rate, 0.0))
@@ -53,8 +58,14 @@ def _sudden(plan: Product, first: str) -> Linear:
     return linear
 
 
-def refuse_sudden_premiums(plan: Product, book: Book, effort: Effort) -> None:
+def refuse_sudden_premiums(plan: Plan, book: Book, effort: Effort) -> None:
     """Paths cannot follow a premium that is paid at an infinite rate for no time."""
-    if plan.natural and not plan.periodic and plan.chain(book.label("state")).states:
-        chances = plan.run(_sudden, plan.bounded(book, effort), Effort(1e-3, effort.threads))[0]
+    if (
+        plan.natural
+        and Feature.PERIODIC_NATURAL not in plan.features
+        and plan.chain(book.label("state")).states
+    ):
+        chances = solve(
+            plan, _sudden, with_horizon(plan, book, effort), Effort(1e-3, effort.threads)
+        )[0]
         book.refuse(chances > 1e-13, natural.INFINITE)

@@ -10,6 +10,8 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
+from thiele._systems.features import Analysis
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -18,13 +20,12 @@ from thiele.limits import Floats
 from thiele.model import Basis, arrow
 from thiele.risk.derivatives import of_reserve
 from thiele.valuation import batches, pricing
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-def derivatives(plan: Product, book: Book, effort: Effort) -> tuple[Floats, Floats]:
+def derivatives(plan: Plan, book: Book, effort: Effort) -> tuple[Floats, Floats]:
     """Those of the premium level and of the reserve, as [factor][policy]."""
     solved = np.isnan(book.array("premium")) & bool(plan.pattern)
     level, income = np.nan_to_num(book.array("premium")) * bool(plan.pattern), np.ones(book.size)
@@ -92,8 +93,8 @@ def sensitivities(
     threads: int | None = None,
 ) -> Sensitivities:
     """The derivatives of the premium and the reserve, for one policy or a portfolio."""
-    plan = product_of(contract, basis)
-    plan.refuse_duration("risk.sensitivities, unlike risk.scenarios,")
+    plan = plan_of(contract, basis)
+    plan.require(Analysis.SENSITIVITIES)
     if plan.natural:
         raise InputError("natural premiums have no one level to differentiate: use risk.scenarios")
     effort = plan.effort(rtol, threads)

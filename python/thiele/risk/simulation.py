@@ -13,6 +13,8 @@ from thiele._book.book import Book, Numbers
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
+from thiele._systems.horizon import with_horizon
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -23,7 +25,6 @@ from thiele.risk.distortions import probabilities
 from thiele.risk.process import process, refuse_sudden_premiums
 from thiele.valuation import batches, pricing
 from thiele.valuation.prior import Hidden, Prior, blaming_prior, revealed, size_of
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -91,25 +92,25 @@ class Draw(NamedTuple):
     events: bool
 
 
-def _sampler(plan: Product, first: str) -> tuple[Sampler, Floats]:
+def _sampler(plan: Plan, first: str) -> tuple[Sampler, Floats]:
     frame, names, states = process(plan, first)
     numbers = np.array([plan.basis.model.states.index(name) for name in names], dtype=np.float64)
     return Sampler(frame, states), numbers
 
 
-def sample(plan: Product, book: Book, effort: Effort, draw: Draw) -> tuple[Floats, Floats]:
+def sample(plan: Plan, book: Book, effort: Effort, draw: Draw) -> tuple[Floats, Floats]:
     """The losses, and the moves as rows of policy, life, path, time, origin and destination."""
     losses = np.zeros((book.size, draw.paths) if draw.by_row else draw.paths)
     moves = [np.empty((0, 6))]
     for state, index, part in book.by_state() if book.size else ():
         rows = np.arange(book.size) if index is None else index
-        sampler, numbers = plan.kept((_sampler, state), partial(_sampler, plan, state))
+        sampler, numbers = plan.cache.get((_sampler, state), partial(_sampler, plan, state))
         own = draw._replace(
             keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows]
         )
         refuse_sudden_premiums(plan, part, effort)
         # Histories go on until everyone has died, however little is then left to pay.
-        part = plan.bounded(part, effort, discounted=not draw.events)
+        part = with_horizon(plan, part, effort, discounted=not draw.events)
         rewards, events = sampler.run(part, effort, **own._asdict())
         losses[rows if draw.by_row else slice(None)] += rewards
         events[:, 0] = rows[events[:, 0].astype(np.intp)]
@@ -118,7 +119,7 @@ def sample(plan: Product, book: Book, effort: Effort, draw: Draw) -> tuple[Float
     return losses, np.concatenate(moves)
 
 
-def moves_frame(plan: Product, moves: Floats, ids: pl.Series) -> pl.DataFrame:
+def moves_frame(plan: Plan, moves: Floats, ids: pl.Series) -> pl.DataFrame:
     import polars as pl
 
     moves = moves[np.lexsort((moves[:, 1], moves[:, 0], moves[:, 2]))]
@@ -130,7 +131,7 @@ def moves_frame(plan: Product, moves: Floats, ids: pl.Series) -> pl.DataFrame:
     )
 
 
-def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -> Book:
+def _averagely_priced(plan: Plan, book: Book, effort: Effort, prior: Prior) -> Book:
     """The book at its given premiums, or else at those that equivalence over the prior gives."""
     level = np.array(book.array("premium")) if plan.pattern else np.zeros(book.size)
     missing = np.flatnonzero(np.isnan(level))
@@ -151,7 +152,7 @@ def _averagely_priced(plan: Product, book: Book, effort: Effort, prior: Prior) -
 
 
 def _with_prior(
-    plan: Product, book: Book, effort: Effort, draw: Draw, prior: Prior, shared: bool
+    plan: Plan, book: Book, effort: Effort, draw: Draw, prior: Prior, shared: bool
 ) -> Iterator[tuple[Floats, Floats]]:
     """Each life on each path has hidden values of its own, and so is a row of its own."""
     ends = np.cumsum(book.array("count")).astype(np.int64)
@@ -189,7 +190,7 @@ def simulate(
     A `count` is that many independent lives. Hidden columns are drawn from the `prior` for each
     life, or once a path if `shared`. A seed gives the same results for any number of threads.
     """
-    plan, urn = product_of(contract, basis), None if prior is None else Prior(prior)
+    plan, urn = plan_of(contract, basis), None if prior is None else Prior(prior)
     effort, count = plan.effort(rtol, threads), limits.whole(paths, "paths", 1, _MOST_PATHS)
     if urn is not None and plan.natural:
         raise InputError("natural premiums cannot be simulated with a prior, which would reveal it")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from thiele._book.book import Book
 from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
@@ -15,7 +16,6 @@ from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.valuation import batches, breakdown, pricing
 from thiele.valuation.batches import Chunk, Rejects
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,7 +36,7 @@ def stressed_bases(basis: Basis, given: Mapping[str, Any]) -> dict[str, Basis]:
     return bases
 
 
-def scenario_needs(plan: Product, bases: Mapping[str, Basis]) -> Needs:
+def scenario_needs(plan: Plan, bases: Mapping[str, Basis]) -> Needs:
     formulas = [
         f for basis in (plan.basis, *bases.values()) for f in formulas_of(basis, plan.contract)
     ]
@@ -44,7 +44,7 @@ def scenario_needs(plan: Product, bases: Mapping[str, Basis]) -> Needs:
 
 
 def scenario_chunks(
-    plan: Product,
+    plan: Plan,
     bases: Mapping[str, Basis],
     chunks: Iterable[Chunk],
     effort: Effort,
@@ -112,7 +112,7 @@ def scenarios(
     """
     import polars as pl
 
-    plan = product_of(contract, basis)
+    plan = plan_of(contract, basis)
     bases = stressed_bases(basis, scenarios)
     chunks = batches.chunks(policies, scenario_needs(plan, bases), options)
     parts = scenario_chunks(plan, bases, chunks, plan.effort(rtol, threads))

@@ -15,6 +15,7 @@ from thiele import limits
 from thiele._book.controls import HORIZON, START, Control
 from thiele._engine.linear import Condition, Linear, Subject
 from thiele._engine.program import Program, Quadrature
+from thiele._systems.frame import at_start
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
 from thiele.formulas.formula import ONE, Formula, checked, columns_of, constant, substitute, uses
@@ -23,7 +24,7 @@ from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.payments import States
 from thiele.selection.portfolio import InForce, force
-from thiele.valuation import equations, integrals
+from thiele.valuation import integrals
 from thiele.valuation.policy import Policy
 
 _AGE, _YOUNGEST = Control("age"), Control("youngest")
@@ -108,7 +109,7 @@ class _Book:
         times = points - self.first
         book = lives.book.having(issue_age=self.first).steered({HORIZON: float(times[-1])})
         entered, *p = lives.kept(("inflow", law), build).observe(book, lives.effort, times)[0].T
-        at_ages = lives.kept("forces", lambda: Program(equations.at_start(list(rates.values()))))
+        at_ages = lives.kept("forces", lambda: Program(at_start(list(rates.values()))))
         instants = book.repeated(len(times)).steered({START: times})
         forces = at_ages.run(instants, lives.effort) if p else np.empty((0, len(times)))
         deaths = [share * rate for share, rate in zip(p, forces, strict=True)]

@@ -11,13 +11,15 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
+from thiele._systems.features import Analysis
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.model import Basis, Model
 from thiele.solidarity.average_premiums import average_natural
-from thiele.solidarity.fitted import FittedProduct
+from thiele.solidarity.fitted import FittedPlan
 from thiele.solidarity.periods import Periods
 from thiele.solidarity.population import Population
 from thiele.solidarity.posterior import History, Posterior
@@ -26,7 +28,6 @@ from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy
 from thiele.valuation.prior import Prior
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -46,7 +47,7 @@ def analyse(
     `prior` maps one or two columns to a frozen SciPy distribution, or to `{value: weight}`.
     A contract without premiums is bought with a single premium.
     """
-    plan = product_of(contract, basis).with_premium()
+    plan = plan_of(contract, basis).with_premium()
     return Solidarity(Population(plan, policy, Prior(prior), plan.effort(rtol, threads)))
 
 
@@ -62,8 +63,10 @@ class Solidarity(Viewable):
         if plan.natural:
             pattern, self.premium = average_natural(population, plan.natural.frequency)
             own = plan.contract
-            bare = plan.kept("bare", lambda: Contract(own.term, own.benefits, None, own.expenses))
-            self._plan = FittedProduct(plan, bare, pattern)
+            bare = plan.cache.get(
+                "bare", lambda: Contract(own.term, own.benefits, None, own.expenses)
+            )
+            self._plan = FittedPlan(plan, bare, pattern)
         nodes = population.average(self._equation, 1e-13)
         cost, income, solvable = nodes.means
         self._scale = float(np.abs(nodes.values[0]) @ nodes.weights)
@@ -81,10 +84,10 @@ class Solidarity(Viewable):
         self.subsidizing = self._mean(squared)[0]
 
     @cached_property
-    def _mixed(self) -> Product:
+    def _mixed(self) -> Plan:
         """The product with the average premiums, and any natural ones beside them."""
         plan = self._population.plan
-        return FittedProduct(plan, plan.contract, self._plan.added) if plan.natural else plan
+        return FittedPlan(plan, plan.contract, self._plan.added) if plan.natural else plan
 
     def _equation(self, lives: Book) -> Floats:
         if self._plan is not self._population.plan and self._plan.schedule.for_life:
@@ -170,7 +173,7 @@ class Solidarity(Viewable):
 
     @cached_property
     def _periods(self) -> Periods:
-        self._plan.refuse_duration("solidarity for part of the term")
+        self._plan.require(Analysis.PART_OF_TERM)
         return Periods(self._population, self._plan, self._level, self._scale)
 
     def by_year(self, *, by_state: bool = False) -> pl.DataFrame:

@@ -9,29 +9,31 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import HORIZON, LEVEL
 from thiele._engine.linear import Jump, Linear, Phase, Term
+from thiele._systems import natural
+from thiele._systems.chain import Chain
+from thiele._systems.frame import by_dates, empty_system
+from thiele._systems.net_payments import all_streams
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Stream
 from thiele.contract import NATURAL
 from thiele.formulas.functions import steps, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.payments import While
 from thiele.solidarity.population import Population
-from thiele.valuation import equations, natural
-from thiele.valuation.chain import Chain
-from thiele.valuation.product import Product
-from thiele.valuation.schedule import Stream
 
 AVERAGE = "average premium"
 
 
-def _charged(plan: Product, first: str) -> Linear:
+def _charged(plan: Plan, first: str) -> Linear:
     """Observes each state's discounted probability, then its running value of premiums."""
     chain = plan.chain(first)
-    streams, auxiliary, _ = plan.streams(chain)
-    linear = equations.frame(plan.schedule, chain, streams)
+    streams, auxiliary, _ = all_streams(plan, chain)
+    linear = empty_system(plan.schedule, chain, streams)
     linear.auxiliary = auxiliary
     p = chain.probabilities(linear)
     sums = {state: linear.sum() for state in p}
     linear.observed = [*p.values(), *sums.values()]
-    for dates, due in equations.by_dates(s for s in streams if s.name == NATURAL).items():
+    for dates, due in by_dates(s for s in streams if s.name == NATURAL).items():
         terms = [Term(sums[s.state], p[s.state], s.amount) for s in due]
         linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
     return linear
@@ -50,7 +52,7 @@ def average_natural(population: Population, frequency: int | None) -> tuple[list
     dates = np.arange(np.ceil((population.end - SAME_DATE) * frequency) + 1) / frequency
 
     def flows(lives: Book) -> Floats:
-        program = plan.program(_charged, first)
+        program = plan.programs.of(_charged, first)
         seen = program.observe(
             lives.steered({LEVEL: 0.0, HORIZON: population.end}), population.effort, dates
         )

@@ -1,4 +1,4 @@
-"""Products with fitted rates or premiums, compiled once for all that differ only in their tables.
+"""Plans with fitted rates or premiums, compiled once for all that differ only in their tables.
 
 Each policy and prior has marginal rates and average premiums of its own, in formulas of one shape.
 The first of a shape is compiled with stand-ins for its tables, which the others then replace.
@@ -7,20 +7,21 @@ The first of a shape is compiled with stand-ins for its tables, which the others
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 
 from thiele._engine.linear import Linear
 from thiele._engine.program import Program
-from thiele._engine.semi_markov import SemiMarkovProgram
+from thiele._systems.plan import Plan
+from thiele._systems.programs import Programs, Recipe
+from thiele._systems.schedule import Stream
 from thiele.contract import Contract
 from thiele.formulas.formula import Formula, constant_value, walk
 from thiele.limits import Floats
 from thiele.model import Basis, Model, Transition
-from thiele.valuation.product import Product
-from thiele.valuation.schedule import Stream
 
+Options = ParamSpec("Options")
 _TABLES = ("lookup", "rank")
 
 
@@ -29,7 +30,7 @@ class Fitted:
 
     def __init__(
         self,
-        owner: Product,
+        owner: Plan,
         contract: Contract,
         pattern: Sequence[Stream],
         rates: Mapping[Transition, Formula],
@@ -40,38 +41,49 @@ class Fitted:
         parts = list(walk(roots))
         self._tables: list[Floats] = [part._data for part in parts if part._op in _TABLES]
 
-        def template() -> tuple[Product, list[Floats]]:
+        def template() -> tuple[Plan, list[Floats]]:
             twins = _with_stand_ins(parts)
-            return self._product(twins), [twins[p]._data for p in parts if p._op in _TABLES]
+            return self._plan(twins), [twins[p]._data for p in parts if p._op in _TABLES]
 
         ends = tuple(None if s.until is None else constant_value(s.until) for s in pattern)
         key = contract, tuple(rates), ends, _shape(parts, roots)
-        self._template, self._stand_ins = owner.kept(key, template)
+        self._template, self._stand_ins = owner.cache.get(key, template)
 
-    def _product(self, twins: Mapping[Formula, Formula]) -> Product:
+    def _plan(self, twins: Mapping[Formula, Formula]) -> Plan:
         rates = {key: twins.get(rate, rate) for key, rate in self._rates.items()}
         basis = Basis(Model({**self._basis.model.transitions, **rates}), self._basis.interest)
         pattern = [s.paying(twins.get(s.amount, s.amount)) for s in self._pattern]
-        return Product(self._contract, basis, pattern)
+        return Plan(self._contract, basis, pattern)
 
-    def program(self, build: Callable[..., Linear], *key: Any) -> Program:
-        """As `Product.program`, for a Markov model."""
-        compiled = self._template.program(build, *key)
+    def of(
+        self,
+        build: Callable[Concatenate[Plan, Options], Linear],
+        *arguments: Options.args,
+        **options: Options.kwargs,
+    ) -> Program:
+        """As `Programs.of`, for a Markov model."""
+        compiled = self._template.programs.of(build, *arguments, **options)
         assert isinstance(compiled, Program)
         return compiled.with_tables(
-            self._stand_ins, self._tables, lambda: build(self._product({}), *key)
+            self._stand_ins, self._tables, lambda: build(self._plan({}), *arguments, **options)
         )
 
 
-class FittedProduct(Product):
+class _FittedPrograms(Programs[Plan]):
+    def __init__(self, plan: Plan, fitted: Fitted) -> None:
+        super().__init__(plan)
+        self._fitted = fitted
+
+    def _compile(self, recipe: Recipe) -> Program:
+        return self._fitted.of(recipe)
+
+
+class FittedPlan(Plan):
     """`contract` on the basis of `owner`, with a fitted premium `pattern`."""
 
-    def __init__(self, owner: Product, contract: Contract, pattern: Sequence[Stream]) -> None:
+    def __init__(self, owner: Plan, contract: Contract, pattern: Sequence[Stream]) -> None:
         super().__init__(contract, owner.basis, pattern)
-        self._fitted = Fitted(owner, contract, pattern, {})
-
-    def program(self, build: Callable[..., Linear], *key: Any) -> Program | SemiMarkovProgram:
-        return self.kept((build, *key), lambda: self._fitted.program(build, *key))
+        self.programs = _FittedPrograms(self, Fitted(owner, contract, pattern, {}))
 
 
 def _shape(parts: Sequence[Formula], roots: Sequence[Formula]) -> tuple[Any, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -22,7 +23,6 @@ from thiele.valuation import batches, pricing
 from thiele.valuation.batches import Chunk
 from thiele.valuation.moments import variances
 from thiele.valuation.portfolio import column_names, with_level
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,7 +36,7 @@ _RESULTS = ("id", "count", "own_premium", "premium", "transfer", "mean_transfer"
 class _Portfolio(NamedTuple):
     """Policies valued at issue: each one's cost, and its income from a premium level of 1."""
 
-    plan: Product
+    plan: Plan
     effort: Effort
     source: Any
     options: FileOptions | None
@@ -114,7 +114,7 @@ def cross_subsidy(
     Policies in a cell share the premium level, so a pattern proportional to the cover makes the
     level a rate. A contract without premiums is bought with a single premium.
     """
-    plan = with_level(product_of(contract, basis), "cross_subsidy")
+    plan = with_level(plan_of(contract, basis), "cross_subsidy")
     effort, pricing_plan = plan.effort(rtol, threads), plan.on_premium_basis()
     chunk = batches.whole(policies, plan.needs.keeping(_bands(tariff)), options)
     chunk, (cost, income) = chunk.attempt(lambda book: pricing.equivalence(plan, book, effort))

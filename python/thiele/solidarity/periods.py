@@ -13,24 +13,25 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import HORIZON, LEVEL
 from thiele._engine.linear import Linear
+from thiele._systems.chain import Chain, closure
+from thiele._systems.frame import empty_system
+from thiele._systems.net_payments import net_payments
+from thiele._systems.plan import Plan
 from thiele.formulas.functions import total
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.solidarity.fitted import Fitted
 from thiele.solidarity.population import Population
-from thiele.valuation import equations
-from thiele.valuation.chain import Chain, closure
-from thiele.valuation.product import Product
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-def _effects(marginal: Product, first: str, model: Model) -> Linear:
+def _effects(marginal: Plan, first: str, model: Model) -> Linear:
     """Observes each state's running effect for a life on `model`, and then its chance."""
-    net = marginal.net(first, reserves=True)
+    net = net_payments(marginal, first, reserves=True)
     chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
-    linear = equations.frame(marginal.schedule, chain, [])
+    linear = empty_system(marginal.schedule, chain, [])
     linear.auxiliary = net.auxiliary
     p, at_risk, states = chain.probabilities(linear), net.at_risk, chain.exposed
     effects = [linear.sum(1e3 * net.size) for _ in states]
@@ -45,12 +46,12 @@ def _effects(marginal: Product, first: str, model: Model) -> Linear:
 
 
 class Periods:
-    def __init__(self, population: Population, plan: Product, level: float, scale: float) -> None:
+    def __init__(self, population: Population, plan: Plan, level: float, scale: float) -> None:
         """`plan` charges the average premium at `level`. Transfers are of the order of `scale`."""
         self._population, self._level, self._floor = population, level, (1e-11 * scale) ** 2
         model, chain = plan.basis.model, plan.chain(population.first)
         marginal = Fitted(population.plan, plan.contract, plan.added, population.marginal_rates)
-        self._program = marginal.program(_effects, population.first, model)
+        self._program = marginal.of(_effects, population.first, model)
         self.states = chain.exposed
         back = [(target, origin) for origin, target, _ in chain.moves()]
         self._leads_to = np.array(

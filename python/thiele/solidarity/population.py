@@ -10,6 +10,10 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.chain import exits_of
+from thiele._systems.features import Analysis
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
 from thiele.formulas.formula import ZERO, Formula
@@ -17,15 +21,13 @@ from thiele.formulas.functions import time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, Transition
 from thiele.valuation import integrals
-from thiele.valuation.chain import exits_of
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.prior import Hidden, Nodes, Prior, blaming_prior, reads, revealed, size_of
-from thiele.valuation.product import Product
 
 
 class Population:
-    def __init__(self, plan: Product, policy: Policy, prior: Prior, effort: Effort) -> None:
+    def __init__(self, plan: Plan, policy: Policy, prior: Prior, effort: Effort) -> None:
         self.plan, self.prior, self.rtol = plan, prior, effort.rtol
         # Averages and their differences need the integrands well within their own tolerance.
         self.effort = effort.tighter(1e-1 if plan.uses_duration else 1e-2)
@@ -58,11 +60,15 @@ class Population:
     def end(self) -> float:
         """The term, or when the last of the lives no longer matter."""
         if not self.plan.schedule.for_life:
-            return float(self.plan.ends(self.book, self.effort)[0])
+            return float(sweep_ends(self.plan, self.book, self.effort)[0])
         nodes = self.prior.integrate(lambda hidden: np.zeros(size_of(hidden)), 1.0)
         lives = self.lives(nodes.hidden).take(np.flatnonzero(nodes.weights > 1e-15))
         with blaming_prior():
-            return float(self.plan.ends(self.plan.bounded(lives, self.effort), self.effort).max())
+            return float(
+                sweep_ends(
+                    self.plan, with_horizon(self.plan, lives, self.effort), self.effort
+                ).max()
+            )
 
     @cached_property
     def marginal(self) -> Model:
@@ -72,7 +78,7 @@ class Population:
     @cached_property
     def marginal_rates(self) -> dict[Transition, Formula]:
         """Those that differ from the model's own."""
-        self.plan.refuse_duration("the marginal model")
+        self.plan.require(Analysis.MARGINAL_MODEL)
         model, reached = self.plan.basis.model, self.plan.chain(self.first, whole=True).states
         keys = [
             key
@@ -104,7 +110,7 @@ class Population:
             mean = ((p * rates) @ nodes.weights + 1e-40 * rates[:, :, typical]) / (mass + 1e-40)
             return mean, 1e-13 * mean / (mass + 1e-40)
 
-        breaks = self.plan.kept("breaks", lambda: integrals.Breaks(model.transitions.values()))
+        breaks = self.plan.cache.get("breaks", lambda: integrals.Breaks(model.transitions.values()))
         edges = breaks.of(lives, self.end)
         # A few pieces from the outset save rounds of halving.
         extra = np.linspace(0, self.end, 5)

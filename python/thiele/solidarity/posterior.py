@@ -11,6 +11,8 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import ENTRY, LEVEL, OPENING, START
+from thiele._systems.features import Analysis
+from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import Formula
@@ -21,7 +23,6 @@ from thiele.solidarity.population import Population
 from thiele.valuation import breakdown, integrals, pricing
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.pricing import _SOLVE
-from thiele.valuation.product import Product
 
 History = Sequence[tuple[float, str]]
 
@@ -32,7 +33,7 @@ class Posterior(Viewable):
     def __init__(
         self,
         population: Population,
-        plan: Product,
+        plan: Plan,
         level: float,
         time: float,
         state: str | None,
@@ -126,7 +127,7 @@ class Posterior(Viewable):
 
     def _known_stay(self, what: str) -> None:
         if self._stays is None:
-            self._plan.refuse_duration(f"{what} without a history")
+            self._plan.require(Analysis.WITHOUT_HISTORY._replace(name=f"{what} without a history"))
 
     def _leaving(self, transition: Transition) -> tuple[Transition, Callable[[Book, str], Floats]]:
         key = self._model._transition(transition)

@@ -10,9 +10,9 @@ import numpy as np
 from thiele._book.book import Book, Numbers
 from thiele._book.controls import Control
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan
 from thiele.limits import Floats
 from thiele.valuation.moments import variances
-from thiele.valuation.product import Product
 
 Weights = Mapping[Control, Numbers]
 """A loss, as the weights `FIXED`, `LEVEL` and `NATURAL_WEIGHT` on a product's payments."""
@@ -31,7 +31,7 @@ class VarianceParts(NamedTuple):
     """Twice the mean covariance of that value with the loss at one's own premium."""
 
 
-def gap_parts(plan: Product, book: Book, effort: Effort, own: Weights, common: Weights) -> Floats:
+def gap_parts(plan: Plan, book: Book, effort: Effort, own: Weights, common: Weights) -> Floats:
     """For each policy, the variance of the gap between two losses, and the covariance part."""
 
     def variance(of_own: float, of_gap: float) -> Floats:

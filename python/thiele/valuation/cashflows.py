@@ -12,15 +12,18 @@ from thiele._book.book import Book
 from thiele._book.controls import HORIZON, START, STOP, Control
 from thiele._engine.linear import Linear, Phase, Settlement, Variable
 from thiele._engine.program import Effort
+from thiele._systems.chain import Chain, usual_size
+from thiele._systems.frame import empty_system, period_ends
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.net_payments import net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.present_values import collect_dated
+from thiele._systems.schedule import within
 from thiele.errors import InputError
 from thiele.formulas.formula import ZERO
 from thiele.formulas.functions import floor, maximum, minimum, product, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
-from thiele.valuation import equations
-from thiele.valuation.chain import Chain, usual_size
-from thiele.valuation.product import Product
-from thiele.valuation.schedule import within
 
 if TYPE_CHECKING:
     import polars as pl
@@ -30,9 +33,9 @@ _ORIGIN = Control("origin")
 """When the first period begins, in years since issue."""
 
 
-def _system(plan: Product, first: str) -> Linear:
+def _system(plan: Plan, first: str) -> Linear:
     """Kolmogorov's equations without discount, and a sum for each payment to be tallied."""
-    net = plan.net(first)
+    net = net_payments(plan, first)
     chain, cover = net.chain, minimum(plan.schedule.term, HORIZON)
     lags = {stream.lag for stream in net.streams if stream.lag}
     end = plan.schedule.end
@@ -43,7 +46,7 @@ def _system(plan: Product, first: str) -> Linear:
         rates = chain.model.transitions.items()
         model = Model({key: within(rate, time, ZERO, cover) for key, rate in rates})
         chain = Chain(model, chain.interest, [first], chain.states)
-    linear = equations.frame(plan.schedule, chain, net.streams)
+    linear = empty_system(plan.schedule, chain, net.streams)
     linear.end, linear.discount, linear.auxiliary = end, ZERO, net.auxiliary
     linear.offset, linear.interest, linear.worth = _ORIGIN, chain.force, chain.discount()
     p = chain.probabilities(linear)
@@ -51,9 +54,7 @@ def _system(plan: Product, first: str) -> Linear:
         paid = linear.sum(net.size if net.auxiliary else ZERO)
         linear.observed.append(paid)
         streams = [s.paying(product(s.sign, s.amount)) for s in net.streams if s.name == name]
-        equations.collect_dated(
-            linear, paid, p, streams, plan.uses_duration, Phase.BEFORE_OBSERVING
-        )
+        collect_dated(linear, paid, p, streams, plan.uses_duration, Phase.BEFORE_OBSERVING)
         owed: dict[str | None, Variable] = {}
         for stream in streams:
             if stream.dates is not None:
@@ -64,7 +65,7 @@ def _system(plan: Product, first: str) -> Linear:
                 if cell not in owed:
                     owed[cell] = linear.variable(size=usual_size([stream.amount]), cell=cell)
                     linear.settlements.append(
-                        Settlement(equations.period_ends(stream.lag, end), to, owed[cell])
+                        Settlement(period_ends(stream.lag, end), to, owed[cell])
                     )
                 to = owed[cell]
             linear.flow(to, p[stream.state], chain.rate_of(stream.paying(amount)))
@@ -72,22 +73,22 @@ def _system(plan: Product, first: str) -> Linear:
 
 
 def _tally(
-    plan: Product, book: Book, effort: Effort, frequency: int, origin: float | None, summed: bool
+    plan: Plan, book: Book, effort: Effort, frequency: int, origin: float | None, summed: bool
 ) -> Floats:
     """For policies in one state, as [policy][period][amount, present value][payment]."""
-    book = plan.bounded(book, effort, discounted=False)
+    book = with_horizon(plan, book, effort, discounted=False)
     book = book.steered({_ORIGIN: book[START] if origin is None else origin})
     # A year more leaves room for claims that are paid after the end.
-    count = int(np.ceil(((plan.ends(book, effort) - book[_ORIGIN]).max() + 1) * frequency))
+    count = int(np.ceil(((sweep_ends(plan, book, effort) - book[_ORIGIN]).max() + 1) * frequency))
     if count > limits.TIMES:
         raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
-    program = plan.program(_system, book.label("state"))
+    program = plan.programs.of(_system, book.label("state"))
     found = program.tally(book, effort, frequency, count, book["count"] if summed else None)
     return found.transpose(0, 2, 3, 1)
 
 
 def by_period(
-    plan: Product, book: Book, effort: Effort, frequency: int, origin: float | None = None
+    plan: Plan, book: Book, effort: Effort, frequency: int, origin: float | None = None
 ) -> Floats:
     """Totals as [period][amount, present value][payment], for a priced book.
 
@@ -99,7 +100,7 @@ def by_period(
     return totals
 
 
-def by_policy(plan: Product, book: Book, effort: Effort, frequency: int) -> Floats:
+def by_policy(plan: Plan, book: Book, effort: Effort, frequency: int) -> Floats:
     """As [policy][period][amount, present value][payment], for a priced book, without `count`."""
     parts = [
         (
@@ -125,7 +126,7 @@ def added(a: Floats, b: Floats) -> Floats:
     return result
 
 
-def to_frame(plan: Product, totals: Floats, frequency: int) -> pl.DataFrame:
+def to_frame(plan: Plan, totals: Floats, frequency: int) -> pl.DataFrame:
     """One row for each period and payment, up to the last period in which anything is paid."""
     import polars as pl
 

@@ -9,16 +9,18 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._engine.linear import Jump, Phase, Term
 from thiele._engine.program import Effort, Program
+from thiele._systems.frame import empty_system
+from thiele._systems.horizon import with_horizon
+from thiele._systems.plan import Plan
 from thiele.formulas.formula import ONE, ZERO, substitute
-from thiele.valuation import equations, pricing
-from thiele.valuation.product import Product
+from thiele.valuation import pricing
 
 
-def _defined(plan: Product, first: str) -> Program:
+def _defined(plan: Plan, first: str) -> Program:
     """Adds up every rate and amount over the term, so that the core meets any bad value."""
     chain = plan.chain(first)
     streams = chain.own(plan.costs + plan.pattern)
-    linear = equations.frame(plan.schedule, chain, streams)
+    linear = empty_system(plan.schedule, chain, streams)
     linear.discount, linear.nodes = ZERO, 6
     unit = linear.variable(ONE)
     for formula in (chain.force, *chain.leaving.values()):
@@ -32,7 +34,7 @@ def _defined(plan: Product, first: str) -> Program:
     return Program(linear)
 
 
-def check(plan: Product, book: Book, threads: int | None) -> None:
+def check(plan: Plan, book: Book, threads: int | None) -> None:
     """Raises what a valuation would, except for a premium that cannot be solved for."""
     effort = Effort(1e-5, threads)
     spans = [(plan, book)]
@@ -43,5 +45,5 @@ def check(plan: Product, book: Book, threads: int | None) -> None:
         spans.append((plan.on_premium_basis(), unpriced.at_issue()))
     for each, policies in spans:
         for state, _, part in policies.by_state():
-            program = each.kept((_defined, state), partial(_defined, each, state))
-            program.run(each.bounded(part, effort), effort)
+            program = each.cache.get((_defined, state), partial(_defined, each, state))
+            program.run(with_horizon(each, part, effort), effort)

@@ -11,6 +11,8 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, LEVEL
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -21,7 +23,6 @@ from thiele.model import Basis
 from thiele.valuation import batches, cashflows, pricing
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.portfolio import with_level
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -129,7 +130,7 @@ def project_cohorts(
     """Projects cohorts from entry. Each is a row with `birth_year`, `issue_age` and `count`."""
     import polars as pl
 
-    plan = with_level(product_of(contract, basis), "project_cohorts")
+    plan = with_level(plan_of(contract, basis), "project_cohorts")
     if isinstance(basis.interest, Curve):
         raise InputError("cohorts enter in different years, so they need a flat rate of interest")
     effort = plan.effort(rtol)
@@ -169,13 +170,13 @@ def _by_birth(book: Book) -> pl.Series:
 
 
 def _project(
-    plan: Product, book: Book, effort: Effort, name: str
+    plan: Plan, book: Book, effort: Effort, name: str
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     import polars as pl
 
     entry, age, count = (float(book.array(key)[0]) for key in ("issue_year", "issue_age", "count"))
     first = int(np.floor(entry + SAME_DATE))
-    book = plan.bounded(book, effort, discounted=False)
+    book = with_horizon(plan, book, effort, discounted=False)
     fixed, unit = (
         cashflows.by_period(
             plan, book.steered({FIXED: weight, LEVEL: 1 - weight}), effort, 1, first - entry
@@ -201,7 +202,7 @@ def _project(
         "unit": unit[:periods, 0].ravel(),
         "pv_unit": unit[:periods, 1].ravel(),
     }
-    covered, states = since[since <= plan.ends(book, effort)[0]], plan.basis.model.states
+    covered, states = since[since <= sweep_ends(plan, book, effort)[0]], plan.basis.model.states
     people = keyed(covered, len(states)) | {
         "state": list(states) * len(covered),
         "count": count * occupancy(plan.basis.model, book, effort, covered).ravel(),

@@ -10,9 +10,10 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import START
 from thiele._engine.program import Effort
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.plan import Plan
 from thiele.limits import Floats, Integers
 from thiele.valuation import cashflows
-from thiele.valuation.product import Product
 
 if TYPE_CHECKING:
     import polars as pl
@@ -21,7 +22,7 @@ ROWS = 400_000
 """The most rows that are made at once, unless one policy or group has more."""
 
 
-def runs(plan: Product, periods: Integers) -> Iterator[slice]:
+def runs(plan: Plan, periods: Integers) -> Iterator[slice]:
     """Neighbours whose flows, padded to the longest among them, have at most `ROWS` rows."""
     rows, start = np.maximum(periods * len(plan.groups), 1), 0
     while start < len(rows):
@@ -31,7 +32,7 @@ def runs(plan: Product, periods: Integers) -> Iterator[slice]:
         start += count
 
 
-def keyed(plan: Product, keys: pl.DataFrame, flows: Floats, frequency: int) -> pl.DataFrame:
+def keyed(plan: Plan, keys: pl.DataFrame, flows: Floats, frequency: int) -> pl.DataFrame:
     """`cashflows.to_frame` of each of `flows`, after its row of `keys`."""
     import polars as pl
 
@@ -52,22 +53,22 @@ def keyed(plan: Product, keys: pl.DataFrame, flows: Floats, frequency: int) -> p
     return pl.DataFrame({**{key.name: key.gather(rows) for key in keys}, **columns})
 
 
-def blank(plan: Product, keys: pl.DataFrame) -> pl.DataFrame:
+def blank(plan: Plan, keys: pl.DataFrame) -> pl.DataFrame:
     """The columns, without rows."""
     return keyed(plan, keys, np.zeros((0, 0, 2, len(plan.groups))), 1)
 
 
-def _periods(plan: Product, book: Book, effort: Effort, frequency: int) -> Integers:
+def _periods(plan: Plan, book: Book, effort: Effort, frequency: int) -> Integers:
     """The most periods that each policy can have, with a year for claims that are paid late."""
     years = np.zeros(book.size)
     for _, index, part in book.by_state() if book.size else ():
-        ends = plan.ends(plan.bounded(part, effort, discounted=False), effort)
+        ends = sweep_ends(plan, with_horizon(plan, part, effort, discounted=False), effort)
         years[slice(None) if index is None else index] = ends - part.array(START) + 1
     return np.ceil(years * frequency).astype(np.int64)
 
 
 def of_policies(
-    plan: Product, ids: pl.Series, book: Book, effort: Effort, frequency: int
+    plan: Plan, ids: pl.Series, book: Book, effort: Effort, frequency: int
 ) -> Iterator[pl.DataFrame]:
     """Each policy's own cash flows, in order, for a priced book."""
     keys = ids.to_frame("id")

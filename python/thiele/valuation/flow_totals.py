@@ -11,11 +11,11 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.valuation import cashflows, flow_rows, pricing
 from thiele.valuation.batches import Chunk
-from thiele.valuation.product import Product
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class FlowTotals:
     """The sums so far for each distinct combination of the columns `by`."""
 
-    def __init__(self, plan: Product, effort: Effort, frequency: int, by: Sequence[str]) -> None:
+    def __init__(self, plan: Plan, effort: Effort, frequency: int, by: Sequence[str]) -> None:
         import polars as pl
 
         self._plan, self._effort, self._by = plan, effort, list(by)

@@ -13,11 +13,11 @@ from thiele._book.columns import needs_of
 from thiele._book.controls import ENTRY, HORIZON, START, Control
 from thiele._engine.linear import Linear, Subject
 from thiele._engine.program import Effort, Program, Quadrature, effort_of
+from thiele._systems.frame import at_start
 from thiele.errors import InputError
 from thiele.formulas.formula import CLOCKS, ONE, Formula, FormulaLike, checked
 from thiele.formulas.poles import without_poles
 from thiele.limits import Floats
-from thiele.valuation.equations import at_start
 from thiele.valuation.policy import Policy, read_policy
 
 _FROM = Control("from")

@@ -14,6 +14,8 @@ from thiele._book.controls import HORIZON, START, STOP
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
+from thiele._systems.chain import Chain, exits_of
+from thiele._systems.schedule import policy_conditions
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas.formula import ONE, uses
@@ -21,9 +23,7 @@ from thiele.formulas.functions import minimum
 from thiele.interest import Curve, discount, effective_rate
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, check_state
-from thiele.valuation.chain import Chain, exits_of
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.schedule import policy_conditions
 
 if TYPE_CHECKING:
     import polars as pl

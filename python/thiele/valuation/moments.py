@@ -16,22 +16,29 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
+from thiele._systems import stays
+from thiele._systems.features import Method
+from thiele._systems.frame import by_dates, empty_system, phase_of, raised
+from thiele._systems.horizon import with_horizon
+from thiele._systems.net_payments import NetPayments, net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Stream
+from thiele._systems.solving import Route, first_found, given, solve, try_solve
+from thiele._systems.tails import allow_for_growth, truncate_tail
 from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import is_zero, product, total
 from thiele.limits import Floats
-from thiele.valuation import equations, stays, variance
-from thiele.valuation.product import NetPayments, Product, Route, first_found
-from thiele.valuation.schedule import Stream
+from thiele.valuation import variance
 
 Levels = list[dict[str, Variable]]
 
 
 def _binomial(k: int, r: int, amount: Formula) -> Formula:
-    return product(constant(comb(k, r)), equations.raised(amount, r))
+    return product(constant(comb(k, r)), raised(amount, r))
 
 
 def _system(
-    plan: Product, net: NetPayments, streams: Sequence[Stream], order: int
+    plan: Plan, net: NetPayments, streams: Sequence[Stream], order: int
 ) -> tuple[Linear, Levels]:
     """The result is E[X^order], where X is the value at the start of what has been paid.
 
@@ -39,18 +46,18 @@ def _system(
     takes the discount out of the coefficients, which so stay constant if the rates are.
     """
     chain = net.chain
-    linear = equations.frame(plan.schedule, chain, streams)
+    linear = empty_system(plan.schedule, chain, streams)
     linear.auxiliary = net.auxiliary
     levels = [
         chain.probabilities(
             linear,
             product(constant(order - k - 1.0), chain.force),
-            equations.raised(net.size, k),
+            raised(net.size, k),
             k == 0,
         )
         for k in range(order)
     ]
-    moment = linear.sum(equations.raised(net.size, order))
+    moment = linear.sum(raised(net.size, order))
 
     def paying(amount: Formula, origin: str, target: str, most: int) -> Iterator[Term]:
         """The binomial expansion of (X + amount)^k, without its first term."""
@@ -65,31 +72,31 @@ def _system(
     for (origin, target), lump in chain.lumps(streams).items():
         for to, source, factor in paying(lump, origin, target, order):
             linear.flow(to, source, product(chain.exits[origin][target], factor))
-    for dates, dated in equations.by_dates(streams).items():
+    for dates, dated in by_dates(streams).items():
         due = {s.state: total(t.amount for t in dated if t.state == s.state) for s in dated}
         terms = [
             term for state, amount in due.items() for term in paying(amount, state, state, order)
         ]
-        linear.jumps.append(Jump(dates.grid, equations.phase_of(dates), terms))
+        linear.jumps.append(Jump(dates.grid, phase_of(dates), terms))
     linear.results = [moment.final]
     return linear, levels
 
 
-def _truncated(plan: Product, net: NetPayments, streams: Sequence[Stream], order: int) -> Linear:
+def _truncated(plan: Plan, net: NetPayments, streams: Sequence[Stream], order: int) -> Linear:
     linear, levels = _system(plan, net, streams, order)
-    if plan.fades and net.auxiliary is None:
-        equations.truncate_tail(linear, plan.whole_life, levels, streams, order)
+    if plan.finds_own_end and net.auxiliary is None:
+        truncate_tail(linear, plan.whole_life, levels, streams, order)
     else:
-        equations.allow_for_growth(linear, net.streams, order)
+        allow_for_growth(linear, net.streams, order)
     return linear
 
 
-def _raw(plan: Product, first: str, order: int) -> Linear:
-    net = plan.net(first)
+def _raw(plan: Plan, first: str, order: int) -> Linear:
+    net = net_payments(plan, first)
     return _truncated(plan, net, net.streams, order)
 
 
-def _raw_by_stay(plan: Product, first: str, order: int) -> Linear:
+def _raw_by_stay(plan: Plan, first: str, order: int) -> Linear:
     """Of the loss less a constant, which leaves its central moments as they are."""
     net, at_end = stays.as_lumps(plan, first)
     linear, levels = _system(plan, net, net.streams, order)
@@ -99,29 +106,29 @@ def _raw_by_stay(plan: Product, first: str, order: int) -> Linear:
             for r in range(1, order + 1)
         ]
         linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, terms))
-    equations.allow_for_growth(linear, plan.net(first).streams, order)
+    allow_for_growth(linear, net_payments(plan, first).streams, order)
     return linear
 
 
-def _raw_moments(plan: Product, effort: Effort, order: int, first: str, book: Book) -> Floats:
-    def by(build: Callable[..., Linear], run: Callable[..., Floats]) -> Route:
+def _raw_moments(plan: Plan, effort: Effort, order: int, first: str, book: Book) -> Floats:
+    def by(build: Callable[[Plan, str, int], Linear], run: Callable[..., Floats]) -> Route:
         def route(part: Book) -> Floats:
             # All orders must stop at the same horizon, on which the constant depends.
-            part = plan.bounded(part, effort, power=order) if plan.uses_duration else part
+            part = with_horizon(plan, part, effort, power=order) if plan.uses_duration else part
             found = np.concatenate(
-                [run(build, part, effort, k, power=k) for k in range(1, order + 1)]
+                [run(plan, given(build, k), part, effort, power=k) for k in range(1, order + 1)]
             )
             found[:, np.isnan(found).any(axis=0)] = np.nan
             return found
 
         return route
 
-    routes = [by(_raw_by_stay, plan.attempt)] if stays.applies(plan, first) else []
-    return first_found(book, [*routes, by(_raw, plan.run)])
+    routes = [by(_raw_by_stay, try_solve)] if stays.applies(plan, first) else []
+    return first_found(book, [*routes, by(_raw, solve)])
 
 
-def _central(plan: Product, first: str, order: int) -> Linear:
-    net = plan.net(first, reserves=True)
+def _central(plan: Plan, first: str, order: int) -> Linear:
+    net = net_payments(plan, first, reserves=True)
     at_risk = net.at_risk
     streams = [Stream("at risk", "benefits", a, r, b) for (a, b), r in at_risk.items()]
     for state, exits in net.chain.exits.items():
@@ -130,22 +137,22 @@ def _central(plan: Product, first: str, order: int) -> Linear:
     return _truncated(plan, net, streams, order)
 
 
-def accumulation(plan: Product, first: str) -> Linear:
+def accumulation(plan: Plan, first: str) -> Linear:
     """Observes for each state v²·P(state), and then for each state v·E[X; state]."""
-    net = plan.net(first, whole=True)
+    net = net_payments(plan, first, whole=True)
     linear, levels = _system(plan, net, net.streams, 2)
     linear.observed = [variable for level in levels for variable in level.values()]
     return linear
 
 
-def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Floats:
+def central_moments(plan: Plan, book: Book, effort: Effort, order: int) -> Floats:
     """The central moments from the second up to `order`, as [moment][policy]."""
     orders = range(2, order + 1)
-    if plan.has_reserves:
+    if plan.allows(Method.AMOUNTS_AT_RISK):
         found = [
             variance.variances(plan, book, effort)[None]
             if k == 2
-            else plan.run(_central, book, effort.tighter(0.1), k, power=k)
+            else solve(plan, given(_central, k), book, effort.tighter(0.1), power=k)
             for k in orders
         ]
         return np.concatenate(found) if found else np.empty((0, book.size))
@@ -158,6 +165,6 @@ def central_moments(plan: Product, book: Book, effort: Effort, order: int) -> Fl
     return central
 
 
-def variances(plan: Product, book: Book, effort: Effort) -> Floats:
+def variances(plan: Plan, book: Book, effort: Effort) -> Floats:
     found: Floats = central_moments(plan, book, effort, 2)[0]
     return found

@@ -11,6 +11,7 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.io.files import as_path
@@ -20,7 +21,6 @@ from thiele.model import Basis
 from thiele.valuation import batches, moments, pricing, variance
 from thiele.valuation.batches import Chunk, Rejects
 from thiele.valuation.flow_totals import FlowTotals
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -44,7 +44,7 @@ def value_portfolio(
     """
     import polars as pl
 
-    plan = product_of(contract, basis)
+    plan = plan_of(contract, basis)
     effort = plan.effort(rtol, threads)
     parts = value_chunks(plan, batches.chunks(policies, plan.needs, options), effort, deviation)
     frame = pl.concat([results for _, results in parts], rechunk=False)
@@ -52,7 +52,7 @@ def value_portfolio(
 
 
 def value_chunks(
-    plan: Product,
+    plan: Plan,
     chunks: Iterable[Chunk],
     effort: Effort,
     deviation: bool = False,
@@ -82,7 +82,7 @@ def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:
 
 
 def cashflow_chunks(
-    plan: Product,
+    plan: Plan,
     chunks: Iterable[Chunk],
     effort: Effort,
     frequency: int,
@@ -116,7 +116,7 @@ def portfolio_cashflows(
     """
     from thiele.io import results
 
-    plan, names = product_of(contract, basis), column_names(by, "by")
+    plan, names = plan_of(contract, basis), column_names(by, "by")
     effort = plan.effort(rtol, threads)
     parts = batches.chunks(policies, plan.needs.keeping(names), options)
     with ExitStack() as stack:
@@ -129,7 +129,7 @@ def portfolio_cashflows(
         return batches.like(policies, cashflow_chunks(plan, parts, effort, frequency, names, each))
 
 
-def with_level(plan: Product, what: str) -> Product:
+def with_level(plan: Plan, what: str) -> Plan:
     """The product, which must have a premium level. Without premiums that is a single one."""
     if plan.natural:
         raise InputError(f"{what} needs a premium level, which natural premiums do not have")
@@ -146,7 +146,7 @@ def group_premium(
     threads: int | None = None,
 ) -> float:
     """The one premium level at which equivalence holds at issue for the policies together."""
-    plan = with_level(product_of(contract, basis), "group_premium")
+    plan = with_level(plan_of(contract, basis), "group_premium")
     effort, totals = plan.effort(rtol, threads), np.zeros(2)
     for chunk in batches.chunks(policies, plan.needs, options):
         good, parts = chunk.attempt(lambda book: pricing.equivalence(plan, book, effort))

@@ -15,12 +15,12 @@ from thiele import limits
 from thiele._book.book import Book, Labels
 from thiele._book.columns import Needs, formulas_of
 from thiele._engine.program import kronrod_rule
+from thiele._systems.plan import Plan
 from thiele.errors import AccuracyError, InputError, check_choice, suggestion
 from thiele.formulas.formula import Formula, columns_of
 from thiele.formulas.functions import label_text
 from thiele.limits import Floats
 from thiele.valuation import distributions
-from thiele.valuation.product import Product
 
 Hidden = dict[str, Any]
 """An array of values for each hidden column."""
@@ -171,7 +171,7 @@ class Prior:
         if not len(set(self.names)) == len(self.names) <= 2:
             raise InputError(f"a prior takes one or two hidden columns, not {self.names}")
 
-    def check(self, plan: Product) -> Needs:
+    def check(self, plan: Plan) -> Needs:
         """The columns that a policy still needs. Only rates may read the hidden ones."""
         needs, model = plan.needs, plan.basis.model
         own = formulas_of(model, plan.contract)[len(model.transitions) :]

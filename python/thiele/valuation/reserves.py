@@ -11,19 +11,22 @@ from thiele._book.book import Book
 from thiele._book.controls import ENTRY, FIXED, HORIZON, LEVEL, START
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
+from thiele._systems.features import Method
+from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.net_payments import all_streams, reserve_system
+from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.interest import Curve, discount
 from thiele.limits import SAME_DATE, Floats
 from thiele.valuation import moments, pricing
-from thiele.valuation.product import Product
 
 
-def check_times(plan: Product, book: Book, effort: Effort, t: Any) -> Floats:
+def check_times(plan: Plan, book: Book, effort: Effort, t: Any) -> Floats:
     """`t` as years since issue within the policy's term."""
     times = limits.array(t, "the time")
     if times.size > limits.TIMES:
         raise InputError(f"at most {limits.TIMES:,} times can be asked for at once")
-    end = limits.LIFETIME if plan.schedule.for_life else float(plan.ends(book, effort)[0])
+    end = limits.LIFETIME if plan.schedule.for_life else float(sweep_ends(plan, book, effort)[0])
     for bad in times[(times < -SAME_DATE) | (times > end + SAME_DATE)]:
         raise InputError(f"time {bad:g} is outside the term, which is 0 to {end:g} years")
     now = float(book.array("elapsed")[0])
@@ -48,33 +51,32 @@ def at_times(book: Book, times: Floats, state: str, durations: Any = 0.0) -> Boo
     return book.in_state(state).repeated(flat.size).steered({START: flat, ENTRY: flat - stays})
 
 
-def _backward(plan: Product, first: str) -> Linear:
+def _backward(plan: Plan, first: str) -> Linear:
     chain = plan.chain(first)
-    linear, (reserves,) = plan.thiele(chain, plan.streams(chain)[0], [(FIXED, LEVEL)])
+    linear, (reserves,) = reserve_system(plan, chain, all_streams(plan, chain)[0], [(FIXED, LEVEL)])
     linear.observed = [reserves[first] if first in reserves else linear.sum()]
     return linear
 
 
-def prospective(plan: Product, points: Book, effort: Effort) -> Floats:
+def prospective(plan: Plan, points: Book, effort: Effort) -> Floats:
     """The reserve at each of one policy's `at_times`.
 
     One sweep of Thiele's equations gives them all. Where that cannot be had, each is a valuation.
     """
-    direct = plan.has_reserves and not plan.periodic and not plan.on_reserve
-    if not direct or not points.size:
+    if not plan.allows(Method.ONE_BACKWARD_SWEEP) or not points.size:
         reserve: Floats = pricing.values_at_level(plan, points, effort)[1]
         return reserve
     times, first, back = np.unique(points.array(START), return_index=True, return_inverse=True)
-    horizons = plan.bounded(points.take(first[[0, -1]]), effort).array(HORIZON)
+    horizons = with_horizon(plan, points.take(first[[0, -1]]), effort).array(HORIZON)
     one = points.take(first[:1]).steered({HORIZON: float(horizons.max())})
-    program = plan.program(_backward, points.label("state"))
-    end = float(plan.ends(one, effort)[0])
+    program = plan.programs.of(_backward, points.label("state"))
+    end = float(sweep_ends(plan, one, effort)[0])
     reserves = program.observe(one, effort, np.minimum(times, end))[0, :, 0]
     return np.where(times > end + SAME_DATE, 0.0, reserves)[back]
 
 
 def accumulated(
-    plan: Product, book: Book, effort: Effort, times: Floats
+    plan: Plan, book: Book, effort: Effort, times: Floats
 ) -> tuple[list[str], Floats, Floats]:
     """The states, their probabilities from issue, and E[premiums less outgo so far; state].
 
@@ -89,10 +91,10 @@ def accumulated(
     issued = book.at_issue()
     first = issued.label("state")
     unique, back = np.unique(times.ravel(), return_inverse=True)
-    program = plan.program(moments.accumulation, first)
+    program = plan.programs.of(moments.accumulation, first)
     if plan.schedule.for_life:
         auxiliary = program.linear.auxiliary is not None
-        horizon = float(plan.bounded(issued, effort).array(HORIZON)[0]) if auxiliary else 0.0
+        horizon = float(with_horizon(plan, issued, effort).array(HORIZON)[0]) if auxiliary else 0.0
         issued = issued.steered({HORIZON: max(horizon, float(unique.max(initial=0.0)))})
     seen = program.observe(issued, effort, unique)[0]
     v = discount(interest, unique)
@@ -100,9 +102,9 @@ def accumulated(
     return plan.chain(first, whole=True).states, probabilities[back], -paid[back]
 
 
-def population(plan: Product, book: Book, effort: Effort, times: Floats) -> Floats:
+def population(plan: Plan, book: Book, effort: Effort, times: Floats) -> Floats:
     """The prospective reserves at each time, weighted by the states' probabilities from issue."""
-    if plan.uses_duration:
+    if not plan.allows(Method.RESERVE_BY_STATE):
         # Reserves differ by duration, so take what has been paid from the whole instead.
         paid = accumulated(plan, book, effort, times)[2].sum(axis=1)
         whole = pricing.values_at_level(plan, book.at_issue(), effort)[1]

@@ -10,6 +10,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
@@ -18,7 +19,6 @@ from thiele.model import Basis, Transition, check_state
 from thiele.valuation import breakdown, cashflows, moments, pricing, reserves
 from thiele.valuation.breakdown import Effect
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.product import Product, product_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -38,7 +38,7 @@ def value(
 
     `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
     """
-    plan = product_of(contract, basis)
+    plan = plan_of(contract, basis)
     effort = plan.effort(rtol, threads)
     book = read_policy(policy, plan.needs)
     return Valuation(plan, book, effort, pricing.values(plan, book, effort), policy.get("id"))
@@ -71,7 +71,7 @@ class Valuation(Viewable):
     """
 
     def __init__(
-        self, plan: Product, book: Book, effort: Effort, results: Floats, identity: object
+        self, plan: Plan, book: Book, effort: Effort, results: Floats, identity: object
     ) -> None:
         self._plan, self._given, self._effort, self._results = plan, book, effort, results
         figures: list[float] = results.ravel().tolist()
@@ -196,4 +196,4 @@ class Valuation(Viewable):
 
 
 def _restore(contract: Contract, basis: Basis, *parts: Any) -> Valuation:
-    return Valuation(product_of(contract, basis), *parts)
+    return Valuation(plan_of(contract, basis), *parts)

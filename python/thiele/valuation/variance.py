@@ -14,11 +14,19 @@ from thiele._book.book import Book
 from thiele._book.controls import Control
 from thiele._engine.linear import Linear, Term
 from thiele._engine.program import Effort
+from thiele._systems import recurrences, ripple
+from thiele._systems.features import Method
+from thiele._systems.frame import by_dates, empty_system, raised
+from thiele._systems.horizon import with_horizon
+from thiele._systems.net_payments import net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.present_values import present_value
+from thiele._systems.solving import Route, first_found, given, solve, try_solve
+from thiele._systems.tails import allow_for_growth
 from thiele.formulas.formula import constant
 from thiele.formulas.functions import absolute, product, total
 from thiele.limits import Floats
-from thiele.valuation import equations, pricing, recurrences, ripple
-from thiele.valuation.product import Product, Route, first_found
+from thiele.valuation import pricing
 
 _MEAN = Control("mean")
 """The mean of the loss."""
@@ -29,45 +37,43 @@ _USUAL_RATIO = 1000.0
 _CLOSEST = 1e-11
 
 
-def hattendorff(plan: Product, first: str, by_state: bool) -> Linear:
+def hattendorff(plan: Plan, first: str, *, by_state: bool) -> Linear:
     """The variance, and the integral of the squared reserve, weighted likewise but for the rates.
 
     With `by_state`, each state's share of the variance is observed.
     """
-    net = plan.net(first, reserves=True)
-    linear = equations.frame(plan.schedule, net.chain, net.streams)
+    net = net_payments(plan, first, reserves=True)
+    linear = empty_system(plan.schedule, net.chain, net.streams)
     linear.auxiliary, linear.discount = net.auxiliary, 2.0 * net.chain.force
     if net.auxiliary is not None:
-        net.auxiliary.integrated = not by_state and not plan.periodic
+        net.auxiliary.integrated = not by_state and plan.allows(Method.AUXILIARY_RESERVES)
     p, at_risk, size = net.chain.probabilities(linear), net.at_risk, net.size * net.size
     for state, exits in net.chain.exits.items():
         if by_state or not linear.observed:
             linear.observed.append(linear.sum(size))
-        squares = (
-            rate * equations.raised(at_risk[state, target], 2) for target, rate in exits.items()
-        )
+        squares = (rate * raised(at_risk[state, target], 2) for target, rate in exits.items())
         linear.flow(linear.observed[-1], p[state], total(squares))
     # Only its order of magnitude is needed.
     squared = linear.sum(constant(1e300))
     for state in net.chain.exposed:
-        linear.flow(squared, p[state], equations.raised(net.reserves[state], 2))
-    equations.allow_for_growth(linear, net.streams, 2)
+        linear.flow(squared, p[state], raised(net.reserves[state], 2))
+    allow_for_growth(linear, net.streams, 2)
     linear.results = [total(share.final for share in linear.observed), squared.final]
     return linear
 
 
-def _for_run(linear: Linear, again: bool) -> Linear:
+def _for_run(linear: Linear, *, again: bool) -> Linear:
     """A run `again` is tighter. The first has held the rounding to what was asked for."""
     for each in filter(None, (linear, linear.auxiliary)) if again else ():
         each.integrated, each.forgiving = False, True
     return linear
 
 
-def _with_stops(plan: Product, first: str, again: bool) -> Linear:
-    return _for_run(hattendorff(plan, first, False), again)
+def _with_stops(plan: Plan, first: str, *, again: bool) -> Linear:
+    return _for_run(hattendorff(plan, first, by_state=False), again=again)
 
 
-def _with_ripple(plan: Product, first: str, terms: int, again: bool) -> Linear:
+def _with_ripple(plan: Plan, first: str, *, terms: int, again: bool) -> Linear:
     """As `hattendorff`. The ripple counts towards the squared reserve, since it too may cancel."""
     waves = ripple.Ripple(plan, first, terms, power=2)
     linear, chain = waves.linear, waves.chain
@@ -82,13 +88,13 @@ def _with_ripple(plan: Product, first: str, terms: int, again: bool) -> Linear:
     }
     variance, squared = waves.integral(squares, plan.size * plan.size), linear.sum(constant(1e300))
     for state in chain.exposed:
-        parts = (equations.raised(x, 2) for k in ((), (1,)) for x in waves.reserves[state][k][:1])
+        parts = (raised(x, 2) for k in ((), (1,)) for x in waves.reserves[state][k][:1])
         linear.flow(squared, waves.p[state], total(parts))
-    equations.allow_for_growth(linear, waves.streams, 2)
-    return _for_run(waves.finished([variance.final, squared.final]), again)
+    allow_for_growth(linear, waves.streams, 2)
+    return _for_run(waves.finished([variance.final, squared.final]), again=again)
 
 
-def _with_recurrence(plan: Product, first: str) -> Linear:
+def _with_recurrence(plan: Plan, first: str) -> Linear:
     """E[X²], where X is the value of what has been paid, less the mean of the loss.
 
     `zeroth` holds v² P(state) and `once` v E[X; state]. A payment of b adds 2 b X + b² to X².
@@ -116,7 +122,7 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
             linear.flow(owed_once[lag], once[origin], product(constant(2.0), rate, late))
             linear.flow(owed_once[lag], zeroth[origin], product(constant(2.0), rate, late, lump))
             linear.flow(owed_twice[lag], zeroth[origin], product(rate, late, late))
-    for dates, dated in equations.by_dates(streams).items():
+    for dates, dated in by_dates(streams).items():
         terms = []
         for stream in dated:
             state, amount = stream.state, stream.amount
@@ -130,25 +136,27 @@ def _with_recurrence(plan: Product, first: str) -> Linear:
     return linear
 
 
-def _mean_and_gross(plan: Product, first: str) -> Linear:
+def _mean_and_gross(plan: Plan, first: str) -> Linear:
     """The mean of the loss, and the same without the payments' signs."""
-    net = plan.net(first)
-    linear = equations.frame(plan.schedule, net.chain, net.streams)
+    net = net_payments(plan, first)
+    linear = empty_system(plan.schedule, net.chain, net.streams)
     p, values = net.chain.probabilities(linear), []
     for name in plan.groups:
         own = [stream for stream in net.streams if stream.name == name]
-        values.append(equations.present_value(linear, net.chain, p, own, net.size, False).final)
+        values.append(present_value(linear, net.chain, p, own, net.size, False).final)
     linear.results = [total(values), total(map(absolute, values))]
     return linear
 
 
-def _by_recurrence(plan: Product, effort: Effort, book: Book) -> Floats:
+def _by_recurrence(plan: Plan, effort: Effort, book: Book) -> Floats:
     """The squares cancel down to the variance, so this gives up where too many digits are lost."""
     if _MEAN not in book:
-        mean, gross = plan.run(_mean_and_gross, plan.bounded(book, effort, power=2), effort)
+        mean, gross = solve(
+            plan, _mean_and_gross, with_horizon(plan, book, effort, power=2), effort
+        )
         book = book.steered({_MEAN: mean, _GROSS: gross})
     closer = effort.tighter(1e-3)
-    found = plan.attempt(_with_recurrence, book, closer, power=2)
+    found = try_solve(plan, _with_recurrence, book, closer, power=2)
     found[:, np.square(book[_GROSS]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
     return found
 
@@ -160,31 +168,28 @@ def with_values(book: Book, results: Floats) -> Book:
     )
 
 
-def _by_hattendorff(plan: Product, first: str, effort: Effort, book: Book) -> Floats:
+def _by_hattendorff(plan: Plan, first: str, effort: Effort, book: Book) -> Floats:
     """Amounts at risk are differences of reserves, which must be closer where those are small."""
 
-    def run(part: Book, at: Effort, again: bool) -> Floats:
-        stopping: Route = partial(_stopping, plan, at, again)
-        return first_found(
-            part, [*ripple.routes(plan, first, _with_ripple, at, again, power=2), stopping]
+    def run(part: Book, at: Effort, *, again: bool) -> Floats:
+        waves = ripple.routes(
+            plan, first, lambda terms: given(_with_ripple, terms=terms, again=again), at, power=2
         )
+        stopping = partial(solve, plan, given(_with_stops, again=again), effort=at, power=2)
+        return first_found(part, [*waves, stopping])
 
-    variance, squared = run(book, effort, False)
+    variance, squared = run(book, effort, again=False)
     doubtful, ratio, rtol = np.arange(book.size), _USUAL_RATIO, effort.rtol
     while rtol > _CLOSEST:
         doubtful = doubtful[squared[doubtful] > ratio * variance[doubtful]]
         if not doubtful.size:
             break
         ratio, rtol = ratio * 1e4, max(min(rtol, 1e-6) / 100, _CLOSEST)
-        variance[doubtful] = run(book.take(doubtful), Effort(rtol, effort.threads), True)[0]
+        variance[doubtful] = run(book.take(doubtful), Effort(rtol, effort.threads), again=True)[0]
     return np.atleast_2d(variance)
 
 
-def _stopping(plan: Product, effort: Effort, again: bool, book: Book) -> Floats:
-    return plan.run(_with_stops, book, effort, again, power=2)
-
-
-def variances(plan: Product, book: Book, effort: Effort) -> Floats:
+def variances(plan: Plan, book: Book, effort: Effort) -> Floats:
     def routes(first: str) -> list[Route]:
         last = partial(_by_hattendorff, plan, first, effort)
         return (

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from thiele._engine.linear import Variable
+from thiele._systems.chain import Chain
+from thiele._systems.schedule import Schedule, Stream
 from thiele.contract import NATURAL
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import absolute, floor, minimum, product, select, time, total
 from thiele.limits import SAME_DATE
 from thiele.payments import While
-from thiele.valuation.chain import Chain
-from thiele.valuation.schedule import Schedule, Stream
 
 INFINITE = (
     "a continuous natural premium is infinite where a table has q = 1. Give th.Natural a "

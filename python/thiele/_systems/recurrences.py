@@ -11,26 +11,28 @@ from collections.abc import Callable, Iterable, Mapping
 
 from thiele._engine.compiler import smoothness
 from thiele._engine.linear import NO_TIMES, Jump, Phase, Settlement, Term, Variable
+from thiele._systems.features import Method
+from thiele._systems.frame import empty_system, period_ends, phase_of
+from thiele._systems.net_payments import net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Dates, highest_frequency
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import exp, floor
 from thiele.interest import Curve, accumulated
 from thiele.limits import SAME_DATE
-from thiele.valuation import equations
-from thiele.valuation.product import Product
-from thiele.valuation.schedule import Dates, highest_frequency
 
 _MOST_STATES = 3
 """The matrices grow with the square of the states."""
 
 
-def applies(plan: Product, first: str) -> bool:
-    return plan.kept((_applies, first), lambda: _applies(plan, first))
+def applies(plan: Plan, first: str) -> bool:
+    return plan.cache.get((_applies, first), lambda: _applies(plan, first))
 
 
-def _applies(plan: Product, first: str) -> bool:
-    if plan.natural or plan.on_reserve or plan.uses_duration:
+def _applies(plan: Plan, first: str) -> bool:
+    if not plan.allows(Method.RECURRENCE):
         return False
-    net = plan.net(first)
+    net = net_payments(plan, first)
     waits = {(s.state, s.target, s.lag) for s in net.streams if s.lag}
     return (
         highest_frequency(net.streams) > 0
@@ -46,14 +48,14 @@ def _applies(plan: Product, first: str) -> bool:
 class Recurrence:
     """A forward system, to which the dates of the highest frequency add no stops."""
 
-    def __init__(self, plan: Product, first: str) -> None:
-        self.net = plan.net(first)
-        self.linear = equations.frame(plan.schedule, self.net.chain, self.net.streams)
+    def __init__(self, plan: Plan, first: str) -> None:
+        self.net = net_payments(plan, first)
+        self.linear = empty_system(plan.schedule, self.net.chain, self.net.streams)
         self._frequency = highest_frequency(self.net.streams)
 
     def on_dates(self, dates: Dates, terms: Iterable[Term]) -> None:
         """No term may read what an earlier one has changed."""
-        linear, jump = self.linear, Jump(dates.grid, equations.phase_of(dates), list(terms))
+        linear, jump = self.linear, Jump(dates.grid, phase_of(dates), list(terms))
         if dates.frequency == self._frequency:
             linear.repeats.append(jump)
             jump = jump._replace(grid=dates.grid.closing(linear.end))
@@ -68,7 +70,7 @@ class Recurrence:
         """Claims that go to the sum at the end of their period, discounted to that `power`."""
         linear, chain = self.linear, self.net.chain
         held = linear.variable(decay=(power - 1.0) * chain.force if power > 1 else ZERO)
-        ends = equations.period_ends(lag, linear.end)
+        ends = period_ends(lag, linear.end)
         if lag == self._frequency:
             linear.settlements.append(Settlement(ends, to, held))
         else:

@@ -29,6 +29,12 @@ from thiele._book.controls import FIXED, LEVEL, START
 from thiele._engine.compiler import smoothness
 from thiele._engine.linear import EDGE, SIDE, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
+from thiele._systems.features import Method
+from thiele._systems.frame import empty_system, raised
+from thiele._systems.net_payments import all_streams, per_reserve, reserve_system, weighted
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Dates, Stream, highest_frequency, period_end, within
+from thiele._systems.solving import Builder, Route, try_solve
 from thiele.formulas import taylor
 from thiele.formulas.formula import ONE, ZERO, Formula, constant
 from thiele.formulas.functions import (
@@ -47,9 +53,6 @@ from thiele.formulas.taylor import Series
 from thiele.interest import Curve, accumulated, force_of, next_change
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Transition
-from thiele.valuation import equations
-from thiele.valuation.product import Product, Route, weighted
-from thiele.valuation.schedule import Dates, Stream, highest_frequency, period_end, within
 
 Wave: TypeAlias = dict[tuple[int, ...], Series]
 """A sum of smooth functions, each times the product of the β_k that its key lists."""
@@ -102,10 +105,10 @@ class Ripple:
     """
 
     def __init__(
-        self, plan: Product, first: str, terms: int, power: int, retaining: bool = False
+        self, plan: Plan, first: str, terms: int, power: int, retaining: bool = False
     ) -> None:
         self.chain = chain = plan.chain(first)
-        streams = plan.streams(chain)[0]
+        streams = all_streams(plan, chain)[0]
         self._terms, self._frequency = terms, highest_frequency(streams)
         self._h = 1 / self._frequency
         self._expand = taylor.Expansion(terms + 1)
@@ -116,9 +119,9 @@ class Ripple:
         self._delay = self._delay_wave()
 
         self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
-        self.on_reserve = plan.per_reserve(chain)
+        self.on_reserve = per_reserve(plan, chain)
         smooth = [new for s in streams for new in self._smoothed(s, plan.schedule.end)]
-        auxiliary, (means,) = plan.thiele(chain, smooth, [(FIXED, LEVEL)])
+        auxiliary, (means,) = reserve_system(plan, chain, smooth, [(FIXED, LEVEL)])
         auxiliary.recorded, auxiliary.least_step = list(means.values()), 4 * self._h
         self._decay = {state: self._expand(mean.decay) for state, mean in means.items()}
         self.reserves = self._reserves(means)
@@ -131,7 +134,7 @@ class Ripple:
             )
             auxiliary.edges.append(Term(mean, unit, product(SIDE, total(ripple))))
 
-        self.linear = linear = equations.frame(plan.schedule, chain, self.streams)
+        self.linear = linear = empty_system(plan.schedule, chain, self.streams)
         linear.auxiliary, linear.least_step = auxiliary, 4 * self._h
         linear.discount = product(constant(float(power)), chain.force)
         linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in auxiliary.jumps]
@@ -177,7 +180,7 @@ class Ripple:
             mean = 1.0 - mean * (force * (self._h / k))
         mean = mean * exp(-self._straddling(self.chain.interest))
         return {(): [mean]} | {
-            (k,): [mean * self._h * equations.raised(force, k)] for k in range(1, self._terms)
+            (k,): [mean * self._h * raised(force, k)] for k in range(1, self._terms)
         }
 
     def interest_until_paid(self, stream: Stream, interest: float | Curve) -> Wave:
@@ -361,7 +364,7 @@ class Ripple:
         fewest = reduce(minimum, counts, (linear.end - START) / self._h)
         share = 1.0 / minimum(maximum(0.25 * fewest, 1.0), 12.0)
         doubt = linear.sum()
-        bound = share * equations.raised(ratio, terms)
+        bound = share * raised(ratio, terms)
         linear.edges += [Term(doubt, variable, bound) for variable in self.p.values()]
         return doubt
 
@@ -371,11 +374,11 @@ class Ripple:
         return self.linear
 
 
-def _applies(plan: Product, first: str) -> bool:
+def _applies(plan: Plan, first: str) -> bool:
     chain = plan.chain(first)
-    if plan.natural or not chain.states:
+    if not plan.allows(Method.RIPPLE) or not chain.states:
         return False
-    streams = plan.streams(chain)[0]
+    streams = all_streams(plan, chain)[0]
     frequency = highest_frequency(streams)
     formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts.all())]
     return (
@@ -386,20 +389,20 @@ def _applies(plan: Product, first: str) -> bool:
 
 
 def routes(
-    plan: Product,
+    plan: Plan,
     first: str,
-    build: Callable[..., Linear],
+    build: Callable[[int], Builder],
     effort: Effort,
-    *key: object,
+    *,
     power: int,
 ) -> list[Route]:
-    """Ways to run `build(plan, first, terms, *key)`, with ever longer series."""
-    if not plan.kept((_applies, first), lambda: _applies(plan, first)):
+    """Ways to run `build(terms)`, with ever longer series."""
+    if not plan.cache.get((_applies, first), lambda: _applies(plan, first)):
         return []
 
     def with_terms(terms: int) -> Route:
         def route(book: Book) -> Floats:
-            found = plan.attempt(build, book, effort, terms, *key, power=power)
+            found = try_solve(plan, build(terms), book, effort, power=power)
             found[1:, ~(found[0] <= 0.5 * effort.rtol)] = np.nan
             return found[1:]
 

@@ -12,18 +12,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from thiele._engine.linear import Jump, Linear, Phase, Term, entered
+from thiele._systems.chain import Chain
+from thiele._systems.net_payments import NetPayments, net_payments
+from thiele._systems.plan import Plan
+from thiele._systems.schedule import Stream, within
 from thiele.formulas.formula import ONE, ZERO, Formula, substitute, uses
 from thiele.formulas.functions import age, duration, is_zero, product, reached, time, total, year
 from thiele.model import Model
 from thiele.payments import While
-from thiele.valuation.chain import Chain
-from thiele.valuation.product import NetPayments, Product
-from thiele.valuation.schedule import Stream, within
 
 _FIRST_STAY = "\0the first stay"
 
 
-def applies(plan: Product, first: str) -> bool:
+def applies(plan: Plan, first: str) -> bool:
     """Whether the annuities depend on duration only through their waiting periods and limits."""
     payments = plan.schedule.payments
     amounts = (
@@ -42,7 +43,7 @@ def applies(plan: Product, first: str) -> bool:
     )
 
 
-def _lags(plan: Product, stream: Stream) -> tuple[Formula, ...]:
+def _lags(plan: Plan, stream: Stream) -> tuple[Formula, ...]:
     """The durations at which the stream begins and ceases, if it has such."""
     payment = plan.schedule.payments.get(stream.name)
     if not isinstance(payment, While) or not stream.uses_duration:
@@ -54,7 +55,7 @@ def _lags(plan: Product, stream: Stream) -> tuple[Formula, ...]:
 class _Certain:
     """The backward system that records each R."""
 
-    def __init__(self, plan: Product, chain: Chain) -> None:
+    def __init__(self, plan: Plan, chain: Chain) -> None:
         self.linear = Linear(end=plan.schedule.end, backward=True)
         self._unit, self._discount, self._size = (
             self.linear.variable(ONE),
@@ -92,9 +93,9 @@ def _without_lags(stream: Stream, waiting: Formula) -> Stream:
     )
 
 
-def as_lumps(plan: Product, first: str) -> tuple[NetPayments, dict[str, Formula]]:
+def as_lumps(plan: Plan, first: str) -> tuple[NetPayments, dict[str, Formula]]:
     """The net payments as discounted lump sums on a chain without interest, and any at its end."""
-    net = plan.net(first)
+    net = net_payments(plan, first)
     chain, certain = net.chain, _Certain(plan, net.chain)
     on_entry, on_exit, at_end = {}, {}, {}
     for state in chain.states:

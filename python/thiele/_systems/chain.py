@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from thiele._book.controls import START
 from thiele._engine.linear import Condition, Linear, Subject, Variable
+from thiele._systems.schedule import Stream, period_end
 from thiele.formulas.certainty import with_certain_exits
 from thiele.formulas.formula import ONE, ZERO, Formula, constant, rewrite, substitute, uses
 from thiele.formulas.functions import (
@@ -23,7 +24,6 @@ from thiele.formulas.lines import lost_in_windows
 from thiele.formulas.poles import without_poles
 from thiele.interest import Curve, accumulated, force_of
 from thiele.model import Model, Transition, arrow
-from thiele.valuation.schedule import Stream, period_end
 
 _MOST_LOST = 1e-9
 _TOO_BRIEF = (

@@ -1,0 +1,1 @@
+"""A contract on a basis as linear systems, and the running of those on a book."""

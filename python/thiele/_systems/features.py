@@ -1,0 +1,69 @@
+"""What a plan can have beyond level payments on a Markov model, and what can take each.
+
+This is the one statement of that. An analysis refuses a plan that it cannot take, with
+`plan.require`. A method is a quicker way to a figure, and is passed over unless `plan.allows` it.
+"""
+
+from __future__ import annotations
+
+from enum import Flag, auto
+from typing import NamedTuple
+
+
+class Feature(Flag):
+    DURATION = auto()
+    """A rate, amount or date depends on the time in the state, so the model is semi-Markov."""
+    RESERVE_IN_AMOUNT = auto()
+    """A payment depends on `th.reserve`."""
+    NATURAL = auto()
+    """The premiums are natural ones."""
+    PERIODIC_NATURAL = auto()
+    """They are paid at a frequency, so each is read from a backward sweep of its own."""
+    MIXED_NATURAL = auto()
+    """Those periodic premiums are set on another basis, or stand beside a premium pattern."""
+
+
+class Use(NamedTuple):
+    """An analysis or a method, with its name in messages."""
+
+    name: str
+    cannot_take: Feature
+
+
+REFUSALS = {
+    Feature.DURATION: "needs a Markov model, but this product depends on the time spent in a "
+    "state, through th.duration, waiting or max_duration",
+    Feature.MIXED_NATURAL: "cannot take natural premiums that are set on another basis",
+}
+"""How to say it, for each feature that some analysis cannot take."""
+
+_NO_THIELE = Feature.DURATION | Feature.MIXED_NATURAL
+"""With these, no single system of Thiele's equations gives the reserves."""
+
+
+class Analysis:
+    PERIODIC_NATURAL_PREMIUMS = Use("th.Natural with a frequency", Feature.DURATION)
+    PAYMENTS_ON_RESERVE = Use("th.reserve in an amount", Feature.DURATION)
+    HATTENDORFF_ALLOCATION = Use("Hattendorff's allocation", _NO_THIELE)
+    SENSITIVITIES = Use("risk.sensitivities, unlike risk.scenarios,", Feature.DURATION)
+    MARGIN_ON_Q = Use("a margin on q", Feature.DURATION)
+    MARGINAL_MODEL = Use("the marginal model", Feature.DURATION)
+    PART_OF_TERM = Use("solidarity for part of the term", Feature.DURATION)
+    WITHOUT_HISTORY = Use("a posterior without a history", Feature.DURATION)
+
+
+class Method:
+    AMOUNTS_AT_RISK = Use("central moments from the amounts at risk", _NO_THIELE)
+    ONE_BACKWARD_SWEEP = Use(
+        "reserves at all times from one sweep",
+        Feature.DURATION | Feature.PERIODIC_NATURAL | Feature.RESERVE_IN_AMOUNT,
+    )
+    AUXILIARY_RESERVES = Use("the reserves as the auxiliary system", Feature.PERIODIC_NATURAL)
+    RESERVE_BY_STATE = Use("one reserve for all lives in a state", Feature.DURATION)
+    TRUNCATED_TAIL = Use("a sweep for life that finds its own end", Feature.DURATION)
+    RECURRENCE = Use(
+        "one period's matrix, repeated",
+        Feature.DURATION | Feature.NATURAL | Feature.RESERVE_IN_AMOUNT,
+    )
+    RIPPLE = Use("instalments as a ripple on a smooth reserve", Feature.DURATION | Feature.NATURAL)
+    EXACT_DERIVATIVES = Use("derivatives in place of scenarios", Feature.DURATION | Feature.NATURAL)

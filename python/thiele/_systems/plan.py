@@ -1,0 +1,138 @@
+"""A plan of insurance: a contract on a basis, with its payments sorted into streams."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import or_
+
+from thiele._book.columns import product_needs
+from thiele._book.controls import LEVEL
+from thiele._engine.program import Effort, effort_of
+from thiele._systems.chain import Chain, closure, usual_size
+from thiele._systems.features import REFUSALS, Analysis, Feature, Method, Use
+from thiele._systems.frame import by_dates
+from thiele._systems.programs import Cache, Programs
+from thiele._systems.schedule import Schedule, Stream
+from thiele._systems.tails import WholeLife
+from thiele.contract import NATURAL, Contract
+from thiele.errors import InputError
+from thiele.formulas.formula import ZERO, uses
+from thiele.formulas.functions import maximum, premium, product
+from thiele.model import Basis
+from thiele.payments import At
+
+_KEPT_CONTRACTS = 64
+
+
+def plan_of(contract: Contract, basis: Basis) -> Plan:
+    """The plan, which the basis keeps so that nothing is compiled twice."""
+    if not isinstance(contract, Contract) or not isinstance(basis, Basis):
+        given = f"{type(contract).__name__} and {type(basis).__name__}"
+        raise InputError(f"this needs a th.Contract and a th.Basis, in that order, not {given}")
+    found: Plan | None = basis._cache.get(contract)
+    if found is None:
+        if len(basis._cache) >= _KEPT_CONTRACTS:
+            basis._cache.clear()
+        found = basis._cache[contract] = Plan(contract, basis)
+    return found
+
+
+class Plan:
+    """What the systems are built from. `pattern` adds premium streams, even beside natural ones.
+
+    `costs` are the streams of benefits and expenses, and `pattern` those of the premiums at a
+    level of 1. `groups` says which of those three each named payment is.
+    """
+
+    def __init__(self, contract: Contract, basis: Basis, pattern: Sequence[Stream] = ()) -> None:
+        self.contract, self.basis, self.natural = contract, basis, contract._natural
+        self.added = pattern
+        self.needs = product_needs(contract, basis)
+        self.schedule = Schedule(contract, basis.model)
+        self.groups = {name: group for group, named in contract._groups.items() for name in named}
+        if self.natural:
+            self.groups[NATURAL] = "premiums"
+        streams = [*self.schedule.streams, *pattern]
+        self.groups |= {stream.name: stream.group for stream in pattern}
+        self.costs = [stream for stream in streams if stream.group != "premiums"]
+        self.pattern = [s.paying(s.amount * premium) for s in streams if s.group == "premiums"]
+        self.on_reserve = [stream for stream in self.costs if uses(stream.amount, "reserve")]
+        self.features = self._features(streams)
+        self.size = usual_size(
+            product(LEVEL, payment.amount) if group == "premiums" else payment.amount
+            for group, named in contract._groups.items()
+            for payment in named.values()
+        )
+        self.programs, self.cache = Programs(self), Cache()
+        self._check()
+
+    def _features(self, streams: Sequence[Stream]) -> Feature:
+        pricing = self.basis.premium_basis
+        periodic = self.natural is not None and self.natural.frequency is not None
+        bases = [self.basis, pricing] if periodic and pricing else [self.basis]
+        rates = [rate for basis in bases for rate in basis.model.transitions.values()]
+        present = {
+            Feature.DURATION: any(stream.uses_duration for stream in streams)
+            or any(uses(rate, "duration") for rate in rates),
+            Feature.RESERVE_IN_AMOUNT: bool(self.on_reserve),
+            Feature.NATURAL: self.natural is not None,
+            Feature.PERIODIC_NATURAL: periodic,
+            Feature.MIXED_NATURAL: periodic and bool(self.pattern or pricing),
+        }
+        return reduce(or_, (feature for feature in present if present[feature]), Feature(0))
+
+    def _check(self) -> None:
+        if Feature.PERIODIC_NATURAL in self.features:
+            self.require(Analysis.PERIODIC_NATURAL_PREMIUMS)
+        if Feature.RESERVE_IN_AMOUNT in self.features:
+            self.require(Analysis.PAYMENTS_ON_RESERVE)
+        if len(by_dates(self.on_reserve)) > 1:
+            raise InputError("only one payment with dates may depend on th.reserve")
+
+    def with_premium(self) -> Plan:
+        """The plan, with a single premium at issue if it has no premiums."""
+        if self.pattern or self.natural:
+            return self
+        single = self.schedule.streams_of("single premium", "premiums", At(0, None))
+        return self.cache.get("single", lambda: Plan(self.contract, self.basis, single))
+
+    def on_premium_basis(self) -> Plan:
+        pricing = self.basis.premium_basis
+        if pricing is None:
+            return self
+        return self.cache.get("pricing", lambda: Plan(self.contract, pricing, self.added))
+
+    def allows(self, method: Use) -> bool:
+        return not self.features & method.cannot_take
+
+    def require(self, analysis: Use) -> None:
+        for feature in self.features & analysis.cannot_take:
+            raise InputError(f"{analysis.name} {REFUSALS[feature]}")
+
+    @cached_property
+    def uses_duration(self) -> bool:
+        return Feature.DURATION in self.features
+
+    def effort(self, rtol: float | None, threads: int | None = None) -> Effort:
+        return effort_of(rtol, threads, 1e-6 if self.uses_duration else 1e-8)
+
+    def chain(self, first: str, *, whole: bool = False) -> Chain:
+        """With `whole`, even the states in which nothing more can be paid."""
+        wanted = None if whole else [stream.state for stream in self.costs + self.pattern]
+        return Chain(self.basis.model, self.basis.interest, [first], wanted)
+
+    @cached_property
+    def whole_life(self) -> WholeLife:
+        streams, back = (
+            self.costs + self.pattern,
+            [key[::-1] for key in self.basis.model.transitions],
+        )
+        ends = dict.fromkeys(stream.until for stream in streams if stream.until is not None)
+        states = closure((stream.state for stream in streams if stream.until is None), back)
+        return WholeLife(states, reduce(maximum, ends) if ends else ZERO)
+
+    @cached_property
+    def finds_own_end(self) -> bool:
+        """Whether a forward sweep finds its own end. With `duration` it needs a horizon."""
+        return self.schedule.for_life and self.allows(Method.TRUNCATED_TAIL)
