@@ -10,8 +10,8 @@ from scipy.integrate import quad
 import thiele as th
 from thiele import col, duration, exp
 from thiele._engine.program import Effort
+from thiele._systems.equivalence import values_system
 from thiele._systems.plan import plan_of
-from thiele.valuation import pricing
 from thiele.valuation.policy import read_policy
 
 WEEKS_13 = 13 * 7 / 365.25
@@ -171,7 +171,7 @@ def test_order_of_convergence_by_cohorts():
     exact = pv(th.While(["fast", "slow"]), markov, 4, 1e-13, issue_age=70)
     plan = plan_of(contract, aged)
     book = read_policy({"issue_age": 70}, plan.needs).having(_level=0.0, _solve=0.0)
-    program = plan.programs.of(pricing._results, "healthy").cohorts
+    program = plan.programs.of(values_system, "healthy").cohorts
     errors = [
         program.solve(book, Effort(1e-12), np.empty(0), h)[0][0, 0] - exact for h in (0.5, 0.25)
     ]

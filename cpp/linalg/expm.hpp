@@ -3,6 +3,8 @@
 // A Taylor polynomial needs no linear solve, and so no pivoting that would differ between lanes.
 // The diagonal is carried both as e^A and as e^A - 1. The second keeps a slow rate that sits
 // beside a fast one, which scaling would round away, and the first keeps a tiny survival chance.
+//
+// See Moler and Van Loan, "Nineteen Dubious Ways to Compute the Exponential of a Matrix", method 3.
 #pragma once
 
 #include <utility>

@@ -3,6 +3,8 @@
 // With y' = r y, a flow gains y h phi(r h), and n points that are d apart gain the geometric sum
 // y n phi(r n d) / phi(r d). Here phi(x) = (e^x - 1) / x, so zero and huge rates are no special
 // case. The work is done one hardware vector at a time, which keeps it in registers.
+//
+// For phi, see Hochbruck and Ostermann, "Exponential Integrators".
 #pragma once
 
 #include <algorithm>

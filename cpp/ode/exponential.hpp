@@ -3,6 +3,9 @@
 // Where A h is moderate, the Taylor series is summed on the vector, which keeps A sparse and gives
 // dense output. Where it is large, the matrix is exponentiated by scaling and squaring, with the
 // sums as extra rows, so that A is never inverted.
+//
+// See Al-Mohy and Higham, "Computing the Action of the Matrix Exponential, with an Application to
+// Exponential Integrators", and Van Loan, "Computing Integrals Involving the Matrix Exponential".
 #pragma once
 
 #include <optional>

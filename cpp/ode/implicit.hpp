@@ -4,6 +4,8 @@
 // matrix, the stages of variable i satisfy (D + h loss_i) Y_i - h sum_j c_ij Y_j = D 1 y_i. That is
 // a matrix of s by s cells with the sparsity of the graph, and it is eliminated cell by cell.
 // D is positive real after a diagonal scaling, so the elimination needs no pivoting.
+//
+// See Hairer and Wanner, "Solving Ordinary Differential Equations II", IV.5 and IV.8.
 #pragma once
 
 #include <algorithm>

@@ -3,6 +3,10 @@
 // With L the integral of its rate of loss, a variable is e^-L (start + the integral of e^L inflow).
 // Both integrals are collocated, which gives order 2s - 1 with s nodes. A variable outside a cycle
 // takes one pass. In a cycle each pass adds the paths that go round once more.
+//
+// The rule is in Hairer and Wanner, "Solving Ordinary Differential Equations II", IV.5. For the
+// factor, see Lawson, "Generalized Runge-Kutta Processes for Stable Systems with Large Lipschitz
+// Constants".
 #pragma once
 
 #include <algorithm>

@@ -3,6 +3,8 @@
 // A span is a lead, whole periods and a tail, so it needs F(x) = e^(A x) - I for three lengths.
 // They share the powers of A, and keep to the entries that the system's pattern allows. Where A is
 // large it is halved, and F doubled back by F <- 2 F + F F, which keeps small rates beside it.
+//
+// This is scaling and squaring, as in Higham, "Functions of Matrices", 10.3.
 #pragma once
 
 #include <algorithm>

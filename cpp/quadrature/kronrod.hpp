@@ -2,6 +2,8 @@
 //
 // The nodes are the lanes. A system without variables makes this plain quadrature of formulas.
 // With variables, each node's own sweep is an inner integral, or a nest of them.
+//
+// See Piessens, de Doncker-Kapenga, Überhuber and Kahaner, "QUADPACK".
 #pragma once
 
 #include "ode/single.hpp"

@@ -6,6 +6,9 @@
 //
 // of a rate of entry e, which is in turn a combination of the y and the m. The kernel k is a
 // coefficient times exp(-∫ b), the part of survival that depends on the time since entry.
+//
+// For collocation on such equations, see Brunner, "Collocation Methods for Volterra Integral and
+// Related Functional Differential Equations".
 #pragma once
 
 #include <memory>

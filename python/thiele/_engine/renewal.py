@@ -14,7 +14,8 @@ from thiele._engine.compiler import compile_together
 from thiele._engine.failures import raise_failures
 from thiele._engine.linear import Jump, Linear, Phase, Sample, Term, Variable
 from thiele._engine.program import Effort, Program, columns_for, failure_limit
-from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses
 from thiele.formulas.functions import minimum, product, reached, time
 from thiele.limits import SAME_DATE, Floats
 

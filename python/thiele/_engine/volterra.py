@@ -25,7 +25,8 @@ from thiele._engine.linear import (
     Variable,
 )
 from thiele._engine.separation import Inseparable, Separator
-from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, uses, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, uses
 from thiele.formulas.functions import duration, is_zero, product, reached, select, total
 
 Parts = list[tuple[Variable, Formula]]

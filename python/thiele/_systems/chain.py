@@ -129,9 +129,14 @@ class Chain:
         ]
 
     def probabilities(
-        self, linear: Linear, decay: Formula = ZERO, size: Formula = ONE, start: bool = True
+        self, linear: Linear, decay: Formula = ZERO, size: Formula = ONE, *, start: bool = True
     ) -> dict[str, Variable]:
-        """Adds a variable for each state, and the flows between them."""
+        """Adds Kolmogorov's forward equations, with μ_j the total rate out of state j:
+
+            p_j' = -(μ_j + decay) p_j + Σ_i p_i μ_ij.
+
+        With `start`, p is 1 in the first state. The system's own discount is a further decay.
+        """
         if isinstance(self.interest, float) and self.interest < -0.01:
             # Discounting then magnifies what was a negligible chance, and twice so in a variance.
             span = minimum(linear.end - START, 150.0)

@@ -8,7 +8,8 @@ from thiele._book.controls import START
 from thiele._engine.linear import NO_TIMES, Grid, Jump, Linear, Phase, Term
 from thiele._systems.chain import Chain
 from thiele._systems.schedule import Dates, Schedule, Stream
-from thiele.formulas.formula import CLOCKS, ONE, Formula, uses, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import CLOCKS, ONE, Formula, uses
 from thiele.formulas.functions import col, floor, maximum, minimum, product
 from thiele.limits import SAME_DATE
 

@@ -21,7 +21,7 @@ INFINITE = (
 
 
 def continuous(chain: Chain, costs: Sequence[Stream]) -> list[Stream]:
-    """The expected cost of each instant, and each dated payment as it falls due."""
+    """The expected cost of each instant, b_i + Σ_j μ_ij b_ij, and each dated payment when due."""
     lumps, annuities = chain.lumps(costs), chain.annuities(costs)
     streams = [replace(s, name=NATURAL, group="premiums") for s in costs if s.dates is not None]
     for state, exits in chain.exits.items():

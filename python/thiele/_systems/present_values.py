@@ -18,9 +18,16 @@ def present_value(
     p: Mapping[str, Variable],
     streams: Sequence[Stream],
     size: Formula,
+    *,
     uses_duration: bool,
 ) -> Variable:
-    """Adds a sum that collects the streams. Dates cost no stop, where that can be avoided."""
+    """Adds a sum for the streams' expected present value. The p_i are already discounted, so
+
+        PV = ∫ Σ_i p_i (b_i + Σ_j μ_ij b_ij) dt + Σ_dates Σ_i p_i B_i.
+
+    A claim that is paid at its period's end accrues in a variable of its own, which is discounted
+    like the p_i until it is settled. Dates cost no stop, where that can be avoided.
+    """
     reads = any(reads_auxiliary(stream.amount) for stream in streams)
     value = linear.sum(size) if reads else linear.sum()
     owed: dict[tuple[int, str | None], Variable] = {}
@@ -39,7 +46,7 @@ def present_value(
                 linear.jumps.append(Jump(NO_TIMES, Phase.CLOSING, [wait]))
             to = owed[key]
         linear.flow(to, p[stream.state], chain.rate_of(stream))
-    collect_dated(linear, value, p, streams, uses_duration)
+    collect_dated(linear, value, p, streams, uses_duration=uses_duration)
     return value
 
 
@@ -48,6 +55,7 @@ def collect_dated(
     value: Variable,
     p: Mapping[str, Variable],
     streams: Sequence[Stream],
+    *,
     uses_duration: bool,
     once: Phase = Phase.AFTER_OBSERVING,
 ) -> None:

@@ -15,26 +15,20 @@ each piece, as in Euler and Maclaurin's formula, so only the smooth parts are ev
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, reduce
-from math import factorial, pi, prod
-from typing import TypeAlias
+from functools import reduce
+from math import factorial, pi
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
-from thiele._book.book import Book
 from thiele._book.controls import FIXED, LEVEL, START
-from thiele._engine.compiler import smoothness
 from thiele._engine.linear import EDGE, SIDE, Jump, Linear, Phase, Term, Variable
-from thiele._engine.program import Effort
-from thiele._systems.features import Method
 from thiele._systems.frame import empty_system, raised
 from thiele._systems.net_payments import all_streams, per_reserve, reserve_system, weighted
 from thiele._systems.plan import Plan
 from thiele._systems.schedule import Dates, Stream, highest_frequency, period_end, within
-from thiele._systems.solving import Builder, Route, try_solve
+from thiele._systems.waves import Wave, mean_of, order_of, shape_of, wave_sum
 from thiele.formulas import taylor
 from thiele.formulas.formula import ONE, ZERO, Formula, constant
 from thiele.formulas.functions import (
@@ -51,50 +45,8 @@ from thiele.formulas.functions import (
 )
 from thiele.formulas.taylor import Series
 from thiele.interest import Curve, accumulated, force_of, next_change
-from thiele.limits import SAME_DATE, Floats
+from thiele.limits import SAME_DATE
 from thiele.model import Transition
-
-Wave: TypeAlias = dict[tuple[int, ...], Series]
-"""A sum of smooth functions, each times the product of the β_k that its key lists."""
-
-_LEAST_FREQUENCY = 4
-"""With fewer dates a year the series is slow to converge, and stops cost little."""
-_TERMS = {4: 256, 8: 8}
-"""The lengths of series to try, each with the most states for which it is worth compiling."""
-
-
-def _order(key: Iterable[int]) -> int:
-    """The power of h λ in a term."""
-    return sum(k - 1 for k in key)
-
-
-def added(waves: Iterable[Wave]) -> Wave:
-    terms: dict[tuple[int, ...], list[Series]] = {}
-    for wave in waves:
-        for key, series in wave.items():
-            terms.setdefault(key, []).append(series)
-    return {key: taylor.added(parts) for key, parts in terms.items()}
-
-
-def _antiderivative(periodic: Polynomial) -> Polynomial:
-    """Of a polynomial in θ - ½ less its mean: the one whose own mean is 0."""
-    found = (periodic - _mean(periodic)).integ()
-    return found - _mean(found)
-
-
-def _mean(periodic: Polynomial) -> float:
-    integral = periodic.integ()
-    return float(integral(0.5) - integral(-0.5))
-
-
-@cache
-def _shape(key: tuple[int, ...], integrals: int = 0) -> Polynomial:
-    """The product of the β_k for h = 1, as a polynomial in θ - ½, integrated so many times."""
-    if integrals:
-        return _antiderivative(_shape(key, integrals - 1))
-    if len(key) > 1:
-        return prod((_shape((k,)) for k in key), start=Polynomial([1.0]))
-    return Polynomial([0.0, 1.0]) if key == (1,) else _shape((1,), key[0] - 1)
 
 
 class Ripple:
@@ -196,15 +148,15 @@ class Ripple:
 
     def times(self, a: Wave, b: Wave) -> Wave:
         pairs = ((tuple(sorted(j + k)), x, y) for j, x in a.items() for k, y in b.items())
-        return added(
-            {key: taylor.multiplied(x, y, self._terms - _order(key))}
+        return wave_sum(
+            {key: taylor.multiplied(x, y, self._terms - order_of(key))}
             for key, x, y in pairs
-            if _order(key) < self._terms
+            if order_of(key) < self._terms
         )
 
     def square(self, wave: Wave) -> Wave:
         items = list(wave.items())
-        return added(
+        return wave_sum(
             self.times(
                 {key: series}, {key: series} | {k: taylor.scaled(x, 2) for k, x in items[:n]}
             )
@@ -218,13 +170,13 @@ class Ripple:
         return self.wave(self.chain.settled(stream))
 
     def _claims(self, key: Transition) -> Wave:
-        return added(self.claim(s) for s in self.streams if (s.state, s.target) == key)
+        return wave_sum(self.claim(s) for s in self.streams if (s.state, s.target) == key)
 
     def at_risk(self, key: Transition) -> Wave:
         """What a transition costs, counting the change of reserve."""
         share = self.wave(-self.chain.given_up(self.on_reserve)[key])
         given_up = self.times(share, self.reserves[key[0]])
-        return added([self._claims(key), self.reserves.get(key[1], {}), given_up])
+        return wave_sum([self._claims(key), self.reserves.get(key[1], {}), given_up])
 
     def _generator(
         self, decay: Mapping[str, Series], x: Mapping[str, Series], length: int
@@ -253,7 +205,7 @@ class Ripple:
             for state in means
         }
         g = {
-            state: added(
+            state: wave_sum(
                 [
                     {
                         (): taylor.added(
@@ -289,8 +241,8 @@ class Ripple:
     def _at_edge(self, key: tuple[int, ...], integrals: int = 0) -> Formula:
         """The product of the β_k, integrated so many times over time."""
         if (key, integrals) not in self._periodic:
-            powers = np.asarray(_shape(key, integrals).coef, np.float64)
-            powers = powers * self._h ** (_order(key) + integrals)
+            powers = np.asarray(shape_of(key, integrals).coef, np.float64)
+            powers = powers * self._h ** (order_of(key) + integrals)
             # It is even or odd about the middle of the period.
             square, value = self._centred * self._centred, ZERO
             for power in powers[::-2].tolist():
@@ -309,7 +261,8 @@ class Ripple:
             linear.flow(result, self.p[state], taylor.coefficient(wave.get((), [])))
             means = total(
                 product(
-                    constant(_mean(_shape(key)) * self._h ** _order(key)), taylor.coefficient(f)
+                    constant(mean_of(shape_of(key)) * self._h ** order_of(key)),
+                    taylor.coefficient(f),
                 )
                 for key, f in wave.items()
                 if len(key) > 1 and sum(key) % 2 == 0
@@ -327,7 +280,7 @@ class Ripple:
                         *(
                             taylor.scaled(f[: m + 1], self._at_edge(key, m + 1))
                             for key, f in waves.get(state, {}).items()
-                            if key and _order(key) + m < self._terms
+                            if key and order_of(key) + m < self._terms
                         ),
                     ]
                 )
@@ -372,41 +325,3 @@ class Ripple:
         """The system, with a bound on its relative error before the results."""
         self.linear.results = [self._doubt.final, *results]
         return self.linear
-
-
-def _applies(plan: Plan, first: str) -> bool:
-    chain = plan.chain(first)
-    if not plan.allows(Method.RIPPLE) or not chain.states:
-        return False
-    streams = all_streams(plan, chain)[0]
-    frequency = highest_frequency(streams)
-    formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts.all())]
-    return (
-        frequency >= _LEAST_FREQUENCY
-        and not any(s.dates or s.lag == frequency for s in chain.own(plan.on_reserve))
-        and smoothness(formulas) != "rough"
-    )
-
-
-def routes(
-    plan: Plan,
-    first: str,
-    build: Callable[[int], Builder],
-    effort: Effort,
-    *,
-    power: int,
-) -> list[Route]:
-    """Ways to run `build(terms)`, with ever longer series."""
-    if not plan.cache.get((_applies, first), lambda: _applies(plan, first)):
-        return []
-
-    def with_terms(terms: int) -> Route:
-        def route(book: Book) -> Floats:
-            found = try_solve(plan, build(terms), book, effort, power=power)
-            found[1:, ~(found[0] <= 0.5 * effort.rtol)] = np.nan
-            return found[1:]
-
-        return route
-
-    states = len(plan.chain(first).states)
-    return [with_terms(terms) for terms, most in _TERMS.items() if states <= most]

@@ -23,12 +23,18 @@ def thiele_equations(
 ) -> tuple[Linear, list[dict[str, Variable]]]:
     """Thiele's equations, with one set of reserves for each variant of the net payments.
 
+    With the force of interest δ, the total rate μ_i out of state i, and payments of b_i a year,
+    b_ij on a move and B_i on a date,
+
+        -V_i' = -(μ_i + δ) V_i + (b_i + Σ_j μ_ij b_ij) + Σ_j μ_ij V_j,
+        V_i(t-) = V_i(t) + B_i(t),    V_i = 0 at the end.
+
     `on_reserve` are paid for each unit of the reserve. At the `resets` the reserve is cleared,
     which leaves the cost of the rest of each period.
     """
     linear = empty_system(schedule, chain, [*variants[0], *on_reserve])
     linear = replace(linear, backward=True, discount=constant(0.0))
-    unit = linear.variable(ONE)
+    unit = linear.variable(ONE)  # The terms without a V are multiples of this constant 1.
     reserves = []
     for streams in variants:
         v = {

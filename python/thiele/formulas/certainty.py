@@ -10,7 +10,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thiele.formulas.formula import Formula, constant, constant_value, rewrite, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import Formula, constant, constant_value, rewrite
 from thiele.formulas.functions import total
 from thiele.formulas.tables import CERTAIN
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from thiele import limits
 from thiele.errors import InputError
-from thiele.formulas.formula import Formula, walk
-from thiele.formulas.functions import Cases, Steps, label_text
+from thiele.formulas.expression import Cases, Expression, Steps, Tree, label_text, walk
 
 _UFUNCS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -41,7 +40,7 @@ def with_clocks(values: Mapping[str, Any]) -> dict[str, Any]:
     return known
 
 
-def _apply(node: Formula, args: list[Any], values: Mapping[str, Any]) -> Any:
+def _apply(node: Expression, args: list[Any], values: Mapping[str, Any]) -> Any:
     op, data = node._op, node._data
     if op in _UFUNCS:
         return _UFUNCS[op](*args)
@@ -67,8 +66,8 @@ def _apply(node: Formula, args: list[Any], values: Mapping[str, Any]) -> Any:
     return values[name] if name.startswith("_") else limits.array(values[name], name, gaps=True)
 
 
-def evaluate_parts(formula: Formula, values: Mapping[str, Any]) -> dict[Formula, Any]:
-    results: dict[Formula, Any] = {}
+def evaluate_parts(formula: Tree, values: Mapping[str, Any]) -> dict[Tree, Any]:
+    results: dict[Tree, Any] = {}
     with np.errstate(all="ignore"):
         for node in walk([formula]):
             results[node] = _apply(node, [results[arg] for arg in node._args], values)
@@ -76,16 +75,16 @@ def evaluate_parts(formula: Formula, values: Mapping[str, Any]) -> dict[Formula,
 
 
 def out_of_range(
-    formula: Formula, results: Mapping[Formula, Any], position: int = 0
+    formula: Tree, results: Mapping[Tree, Any], position: int = 0
 ) -> tuple[str, str | None] | None:
     """The reason and column to blame, if the formula is NaN because a key left some range."""
     shape = np.broadcast_shapes(*(np.shape(value) for value in results.values()))
 
-    def at(node: Formula) -> float:
+    def at(node: Tree) -> float:
         return float(np.broadcast_to(results[node], shape).flat[position])
 
     blame = None
-    node: Formula | None = formula
+    node: Tree | None = formula
     while node is not None and np.isnan(at(node)):
         args = node._args
         if node._op == "bounded":
@@ -103,7 +102,7 @@ def out_of_range(
     return blame
 
 
-def evaluate_strictly(formula: Formula, values: Mapping[str, Any]) -> Any:
+def evaluate_strictly(formula: Expression, values: Mapping[str, Any]) -> Any:
     """The formula's value, or an error where it has none."""
     results = evaluate_parts(formula, with_clocks(values))
     shape = np.broadcast_shapes(*(np.shape(value) for value in results.values()))

@@ -2,49 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NoReturn, Protocol, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NoReturn, TypeAlias
 
 from thiele import limits
 from thiele.errors import InputError
+from thiele.formulas.evaluate import evaluate_strictly
+from thiele.formulas.expression import Expression, walk
+from thiele.formulas.text import to_text
 
 CLOCKS = ("age", "time", "year", "duration")
 
 
-class Bounded(Protocol):
-    """Something with a range, such as a table, that can say how a key falls outside it."""
-
-    @property
-    def label(self) -> str: ...
-
-    def explain(self, *keys: float) -> tuple[str, str | None]:
-        """The reason, and the policy column to blame if there is one."""
-        ...
-
-
-class Formula:
+class Formula(Expression):
     """A function of the clocks and of a policy's columns.
 
     Build one from `age`, `time`, `year`, `duration`, `col` and numbers with ordinary
     arithmetic. Call it to see its value: `mortality(age=40)`.
     """
 
-    # `_op` names the operation on `_args`, and `_data` holds its constants:
-    #   const, clock, col, unknown   a number or a name ("premium", "reserve")
-    #   code       the position of a policy's label: data is (column, labels)
-    #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a min, max or select
-    #              whose data is "rounding" has no real kink or jump within a piece
-    #   select     args[1] where args[0] > 0, otherwise args[2]
-    #   rank       how many of the edges in data are at most args[0]
-    #   lookup     data[args[0]], or NaN outside it
-    #   bounded    args[0]; when it is NaN, data (a Bounded) explains why from the other args
-    #   recorded, final, finish   results of a sweep, known only to the engine
-    __slots__ = ("_args", "_data", "_depth", "_op", "_uses")
+    __slots__ = ("_depth", "_uses")
     __array_ufunc__ = None
 
-    _op: str
     _args: tuple[Formula, ...]
-    _data: Any
     _depth: int
     _uses: frozenset[str]
 
@@ -73,13 +53,9 @@ class Formula:
 
     def __call__(self, **values: Any) -> Any:
         """The value at the given clocks and columns, which may be arrays."""
-        from thiele.formulas.evaluate import evaluate_strictly
-
         return evaluate_strictly(self, values)
 
     def __repr__(self) -> str:
-        from thiele.formulas.text import to_text
-
         return to_text(self)
 
     def __add__(self, other: FormulaLike) -> Formula:
@@ -169,25 +145,6 @@ def uses(formula: Formula, *names: str) -> bool:
 
 def constant_value(formula: Formula) -> float | None:
     return float(formula._data) if formula._op == "const" else None
-
-
-def walk(roots: Iterable[Formula]) -> Iterator[Formula]:
-    """Each distinct part once, arguments before the operations on them."""
-    seen: set[Formula] = set()
-    stack = [(ZERO, iter(roots))]
-    while stack:
-        node, arguments = stack[-1]
-        for part in arguments:
-            if part not in seen:
-                seen.add(part)
-                if part._args:
-                    stack.append((part, iter(part._args)))
-                    break
-                yield part
-        else:
-            stack.pop()
-            if stack:
-                yield node
 
 
 def rewrite(formula: Formula, rule: Callable[[Formula], Formula | None]) -> Formula:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from thiele import limits
 from thiele.errors import InputError
+from thiele.formulas.expression import Cases, Steps, label_text
 from thiele.formulas.formula import (
     ONE,
     ZERO,
@@ -42,15 +42,6 @@ def col(name: str) -> Formula:
     if name in ("id", "state", "issue_state"):
         raise InputError(f'column "{name}" holds text: choose by it with th.by')
     return Formula("col", (), _column_name(name))
-
-
-def label_text(label: object) -> str:
-    """The text that stands for a label, so that 1, 1.0 and "1" are the same label."""
-    if isinstance(label, bool | np.bool_):
-        return "true" if label else "false"
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    return str(label)
 
 
 def by(name: str, cases: Mapping[Any, FormulaLike]) -> Formula:
@@ -123,35 +114,6 @@ def gompertz(b: FormulaLike, c: FormulaLike) -> Formula:
 def makeham(a: FormulaLike, b: FormulaLike, c: FormulaLike) -> Formula:
     """The force a + b·c^age."""
     return as_formula(a, "a of makeham") + gompertz(b, c)
-
-
-@dataclass(frozen=True)
-class Cases:
-    column: str
-    labels: tuple[str, ...]
-    label = "by"
-
-    def explain(self, *keys: float) -> tuple[str, str | None]:
-        return f"this label is not among the cases {', '.join(self.labels)}", self.column
-
-
-@dataclass(frozen=True)
-class Steps:
-    count: int
-    label = "steps"
-
-    def misses(self, *keys: float) -> bool:
-        """Whether the key is before the edges, or they are out of order."""
-        return keys[0] < keys[1] or any(a > b for a, b in pairwise(keys[1 : 1 + self.count]))
-
-    def explain(self, *keys: float) -> tuple[str, str | None]:
-        edges = keys[1 : 1 + self.count]
-        if list(edges) != sorted(edges):
-            return (
-                f"the edges of steps must increase, but are {', '.join(f'{x:g}' for x in edges)}",
-                None,
-            )
-        return f"{keys[0]:g} is before the first edge of steps, which is {keys[1]:g}", None
 
 
 def select(condition: Formula, positive: FormulaLike, otherwise: FormulaLike) -> Formula:

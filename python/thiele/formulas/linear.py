@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from thiele.errors import InputError
-from thiele.formulas.formula import ONE, ZERO, Formula, uses, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import ONE, ZERO, Formula, uses
 from thiele.formulas.functions import is_zero, product, select, total
 
 

@@ -7,15 +7,8 @@ from itertools import combinations
 
 from thiele.formulas import taylor
 from thiele.formulas.evaluate import evaluate_parts
-from thiele.formulas.formula import (
-    CLOCKS,
-    ZERO,
-    Formula,
-    constant,
-    substitute,
-    uses,
-    walk,
-)
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import CLOCKS, ZERO, Formula, constant, substitute, uses
 from thiele.formulas.functions import absolute, col, duration, maximum, select, time
 from thiele.limits import SAME_DATE
 

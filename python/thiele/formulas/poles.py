@@ -15,16 +15,8 @@ from numpy.polynomial.legendre import leggauss
 
 from thiele.formulas import taylor
 from thiele.formulas.certainty import CERTAIN_EXIT, is_table
-from thiele.formulas.formula import (
-    CLOCKS,
-    ZERO,
-    Formula,
-    constant,
-    constant_value,
-    rewrite,
-    uses,
-    walk,
-)
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import CLOCKS, ZERO, Formula, constant, constant_value, rewrite, uses
 from thiele.formulas.functions import (
     absolute,
     choose,

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from itertools import zip_longest
 from typing import TypeAlias
 
-from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, constant, constant_value, uses, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import CLOCKS, ONE, ZERO, Formula, constant, constant_value, uses
 from thiele.formulas.functions import is_zero, log, product, reached, total
 
 Series: TypeAlias = list[Formula]

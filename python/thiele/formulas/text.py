@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from thiele.formulas.formula import Formula, walk
-from thiele.formulas.functions import Cases, Steps
+from thiele.formulas.expression import Cases, Expression, Steps, walk
 
 _INFIX = {"add": (" + ", 1), "sub": (" - ", 1), "mul": (" * ", 2), "div": (" / ", 2)}
 _NAMES = {"min": "minimum", "max": "maximum"}
@@ -11,11 +10,11 @@ _POWER, _ATOM = 3, 4
 _LONGEST = 400
 
 
-def to_text(formula: Formula) -> str:
+def to_text(formula: Expression) -> str:
     """The formula as a person would write it, cut short if it is very long."""
-    done: dict[Formula, tuple[str, int]] = {}
+    done: dict[Expression, tuple[str, int]] = {}
 
-    def inside(node: Formula, binding: int) -> str:
+    def inside(node: Expression, binding: int) -> str:
         text, own = done[node]
         return text if own >= binding else f"({text})"
 

@@ -17,7 +17,7 @@ import polars as pl
 
 from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele.errors import Fault, InputError, suggestion
-from thiele.formulas.functions import label_text
+from thiele.formulas.expression import label_text
 from thiele.io import dates, marks
 from thiele.io.cells import Cells
 from thiele.io.headers import Match

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from thiele._systems.equivalence import result_names
 from thiele._systems.features import Method
 from thiele._systems.plan import Plan
 from thiele.errors import InputError, ThieleError
@@ -17,7 +18,7 @@ from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.report.typical import Typical
 from thiele.risk.sensitivity import derivatives
-from thiele.valuation import breakdown, portfolio, pricing
+from thiele.valuation import breakdown, portfolio
 from thiele.valuation.batches import Chunk
 
 RATE_STEP = 0.1
@@ -33,7 +34,7 @@ def _reason(error: ThieleError) -> str:
 
 
 class Survey:
-    """Figures are in the order of `pricing.result_names`, and weighted by `count`.
+    """Figures are in the order of `result_names`, and weighted by `count`.
 
     A policy that cannot be valued, on the basis or in a scenario, is an error. If only the cash
     flows or the sensitivities cannot be had, `refusals` keeps the reason.
@@ -43,7 +44,7 @@ class Survey:
         self, plan: Plan, scenarios: Mapping[str, Basis], rtol: float | None, threads: int | None
     ) -> None:
         self.plan, self.effort, self._bases = plan, plan.effort(rtol, threads), scenarios
-        self.names, model = pricing.result_names(plan), plan.basis.model
+        self.names, model = result_names(plan), plan.basis.model
         self.rows, self.counts = 0, np.zeros(len(model.states))
         self.given_premiums = 0.0
         self.by_state = np.zeros((len(model.states), len(self.names)))

@@ -14,13 +14,16 @@ from functools import partial
 from thiele._book.book import Book
 from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
-from thiele._systems import recurrences, ripple
+from thiele._systems import recurrences, ripple_routes
 from thiele._systems.frame import by_dates, empty_system
 from thiele._systems.net_payments import net_payments, per_reserve
 from thiele._systems.plan import Plan
+from thiele._systems.recurrences import Recurrence
+from thiele._systems.ripple import Ripple
 from thiele._systems.schedule import Dates, period_end
 from thiele._systems.solving import Route, first_found, given, solve, try_solve
 from thiele._systems.tails import allow_for_growth
+from thiele._systems.waves import wave_sum
 from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import exp, product, time, total
 from thiele.interest import accumulated, force_of, slope_of
@@ -64,7 +67,7 @@ def _with_stops(plan: Plan, first: str) -> Linear:
 
 
 def _with_ripple(plan: Plan, first: str, terms: int) -> Linear:
-    waves = ripple.Ripple(plan, first, terms, power=1, retaining=True)
+    waves = Ripple(plan, first, terms, power=1, retaining=True)
     chain, slope, size = waves.chain, slope_of(plan.basis.interest), 100 * plan.size
     sums = {
         (a, b): waves.integral({a: waves.times(waves.wave(rate), waves.at_risk((a, b)))}, size)
@@ -79,7 +82,7 @@ def _with_ripple(plan: Plan, first: str, terms: int) -> Linear:
             if stream in waves.on_reserve:
                 claims = waves.times(claims, waves.reserves[stream.state])
             waiting = waves.times(claims, waves.interest_until_paid(stream, slope))
-            held[stream.state] = ripple.added([held[stream.state], waiting])
+            held[stream.state] = wave_sum([held[stream.state], waiting])
     interest = waves.integral(held, size)
     allow_for_growth(waves.linear, waves.streams)
     return waves.finished([*_in_order(plan, sums), -interest.final])
@@ -87,7 +90,7 @@ def _with_ripple(plan: Plan, first: str, terms: int) -> Linear:
 
 def _with_recurrence(plan: Plan, first: str) -> Linear:
     """Differentiates Kolmogorov's equations p' = p A instead: q' = q A + p dA."""
-    system = recurrences.Recurrence(plan, first)
+    system = Recurrence(plan, first)
     linear, chain, streams = system.linear, system.net.chain, system.net.streams
     slope, p = slope_of(plan.basis.interest), chain.probabilities(linear)
     due: dict[Dates, list[Term]] = {}
@@ -143,7 +146,7 @@ def of_reserve(plan: Plan, book: Book, effort: Effort) -> Floats:
         routes: list[Route] = []
         if recurrences.applies(plan, first):
             routes.append(partial(try_solve, plan, _with_recurrence, effort=effort))
-        routes += ripple.routes(
+        routes += ripple_routes.routes(
             plan, first, lambda n: given(_with_ripple, terms=n), effort, power=1
         )
         return first_found(part, [*routes, partial(solve, plan, _with_stops, effort=effort)])

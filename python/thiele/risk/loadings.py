@@ -13,6 +13,7 @@ from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
 from thiele._systems.features import Analysis
 from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.integrals import integrals
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
@@ -21,7 +22,7 @@ from thiele.formulas.functions import col, steps, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis, Model, Target, Transition
 from thiele.risk.distortions import positive
-from thiele.valuation import integrals, pricing
+from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.portfolio import with_level
@@ -99,7 +100,7 @@ def _with_margin(
     birthdays = np.arange(np.floor(age + SAME_DATE) + 1, age + end - SAME_DATE) - age
     starts, ends = np.append(0.0, birthdays), np.append(birthdays, end)
     rates = [model.transitions[key] for key in keys]
-    hazards = integrals.integrals(rates, issued.repeated(len(starts)), effort, starts, ends)
+    hazards = integrals(rates, issued.repeated(len(starts)), effort, starts, ends)
     forces = np.maximum(hazards / (ends - starts), 1e-300)
     q = np.minimum(-np.expm1(-forces) * (1 + margin), 1.0)
     with np.errstate(divide="ignore"):

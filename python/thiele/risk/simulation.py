@@ -13,6 +13,8 @@ from thiele._book.book import Book, Numbers
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
+from thiele._priors.prior import Hidden, Prior, blaming_prior, revealed, size_of
+from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.horizon import with_horizon
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -24,7 +26,6 @@ from thiele.model import Basis
 from thiele.risk.distortions import probabilities
 from thiele.risk.process import process, refuse_sudden_premiums
 from thiele.valuation import batches, pricing
-from thiele.valuation.prior import Hidden, Prior, blaming_prior, revealed, size_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -146,7 +147,7 @@ def _averagely_priced(plan: Plan, book: Book, effort: Effort, prior: Prior) -> B
             return found.reshape(3 * len(index), -1)
 
         cost, income, solvable = prior.integrate(parts, effort.rtol, 1e-13).means.reshape(3, -1)
-        book.take(index).refuse(solvable < 0, pricing.UNSOLVABLE)
+        book.take(index).refuse(solvable < 0, UNSOLVABLE)
         level[index] = cost / income
     return book.steered({LEVEL: level})
 

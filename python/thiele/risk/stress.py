@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from thiele._book.book import Book
 from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._engine.program import Effort
+from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError
@@ -60,7 +61,7 @@ def scenario_chunks(
         }
         return {BASE: results, **others}
 
-    names = pricing.result_names(plan)
+    names = result_names(plan)
     for chunk in chunks:
         good, found = chunk.attempt(work, rejects)
         ids = good.ids()

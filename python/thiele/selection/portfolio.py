@@ -10,13 +10,14 @@ from thiele._book.controls import HORIZON
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Program, effort_of
 from thiele._systems.chain import Chain
+from thiele._systems.occupancy import open_system
 from thiele.errors import InputError
 from thiele.formulas.formula import ZERO, Formula, constant
 from thiele.formulas.functions import total
 from thiele.limits import Floats
 from thiele.model import Model, check_state
 from thiele.payments import States, state_names
-from thiele.valuation.life_table import has_duration, kept, model_needs, open_system
+from thiele.valuation.life_table import has_duration, kept, model_needs
 from thiele.valuation.policy import Policy, as_mapping, read_policy
 
 Built = TypeVar("Built")

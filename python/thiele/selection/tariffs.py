@@ -16,6 +16,7 @@ from thiele._book.controls import HORIZON, START, Control
 from thiele._engine.linear import Condition, Linear, Subject
 from thiele._engine.program import Program, Quadrature
 from thiele._systems.frame import at_start
+from thiele._systems.integrals import Breaks
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
 from thiele.formulas.formula import ONE, Formula, checked, columns_of, constant, substitute, uses
@@ -24,7 +25,6 @@ from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.payments import States
 from thiele.selection.portfolio import InForce, force
-from thiele.valuation import integrals
 from thiele.valuation.policy import Policy
 
 _AGE, _YOUNGEST = Control("age"), Control("youngest")
@@ -175,7 +175,7 @@ def tariff(
         *book.lives.chain.leaving.values(),
         *([entry] if isinstance(entry, Formula) else []),
     ]
-    edges = book.first + integrals.Breaks(formulas).of(start, last - book.first)
+    edges = book.first + Breaks(formulas).of(start, last - book.first)
     if not isinstance(entry, Formula | float | int):
         edges = np.append(edges, limits.array(list(entry), "the entry ages", 1))
     edges = np.unique(np.round(np.append(edges, edges + min(book.longest, last)), 8))

@@ -11,6 +11,8 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
+from thiele._priors.prior import Prior
+from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.features import Analysis
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -27,7 +29,6 @@ from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.policy import Policy
-from thiele.valuation.prior import Prior
 
 if TYPE_CHECKING:
     import polars as pl
@@ -73,7 +74,7 @@ class Solidarity(Viewable):
         if plan.natural:
             self._level = 1.0
         elif solvable < 0:
-            raise InputError(pricing.UNSOLVABLE)
+            raise InputError(UNSOLVABLE)
         else:
             self.premium = self._level = float(cost / income)
         settled = population.lives(nodes.hidden)

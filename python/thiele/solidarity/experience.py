@@ -10,10 +10,10 @@ import numpy as np
 
 from thiele import limits
 from thiele._engine.program import effort_of
+from thiele._priors import distributions
+from thiele._priors.prior import Hidden, Prior
 from thiele.errors import InputError
 from thiele.limits import Floats
-from thiele.valuation import distributions
-from thiele.valuation.prior import Hidden, Prior
 
 if TYPE_CHECKING:
     import polars as pl

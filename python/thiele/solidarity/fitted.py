@@ -17,7 +17,8 @@ from thiele._systems.plan import Plan
 from thiele._systems.programs import Programs, Recipe
 from thiele._systems.schedule import Stream
 from thiele.contract import Contract
-from thiele.formulas.formula import Formula, constant_value, walk
+from thiele.formulas.expression import walk
+from thiele.formulas.formula import Formula, constant_value
 from thiele.limits import Floats
 from thiele.model import Basis, Model, Transition
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._priors.prior import Hidden, Nodes, Prior, blaming_prior, reads, revealed, size_of
 from thiele._systems.chain import exits_of
 from thiele._systems.features import Analysis
 from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.integrals import Breaks
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
@@ -20,10 +22,8 @@ from thiele.formulas.formula import ZERO, Formula
 from thiele.formulas.functions import time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, Transition
-from thiele.valuation import integrals
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.policy import Policy, read_policy
-from thiele.valuation.prior import Hidden, Nodes, Prior, blaming_prior, reads, revealed, size_of
 
 
 class Population:
@@ -110,7 +110,7 @@ class Population:
             mean = ((p * rates) @ nodes.weights + 1e-40 * rates[:, :, typical]) / (mass + 1e-40)
             return mean, 1e-13 * mean / (mass + 1e-40)
 
-        breaks = self.plan.cache.get("breaks", lambda: integrals.Breaks(model.transitions.values()))
+        breaks = self.plan.cache.get("breaks", lambda: Breaks(model.transitions.values()))
         edges = breaks.of(lives, self.end)
         # A few pieces from the outset save rounds of halving.
         extra = np.linspace(0, self.end, 5)

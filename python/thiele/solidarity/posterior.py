@@ -11,7 +11,9 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import ENTRY, LEVEL, OPENING, START
+from thiele._systems.equivalence import SOLVE
 from thiele._systems.features import Analysis
+from thiele._systems.integrals import integrals
 from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
@@ -20,9 +22,8 @@ from thiele.formulas.functions import total
 from thiele.limits import Floats
 from thiele.model import Transition, check_state
 from thiele.solidarity.population import Population
-from thiele.valuation import breakdown, integrals, pricing
+from thiele.valuation import breakdown, pricing
 from thiele.valuation.life_table import occupancy
-from thiele.valuation.pricing import _SOLVE
 
 History = Sequence[tuple[float, str]]
 
@@ -73,9 +74,7 @@ class Posterior(Viewable):
         logs = np.zeros(lives.size)
         for (start, state), (end, target) in pairwise([*self._stays, (self.time, "")]):
             leaving = total(rate for key, rate in model.transitions.items() if key[0] == state)
-            logs -= integrals.integrals(
-                [leaving], lives.steered({ENTRY: start}), effort, start, end
-            )[0]
+            logs -= integrals([leaving], lives.steered({ENTRY: start}), effort, start, end)[0]
             if target:
                 with np.errstate(divide="ignore"):
                     logs += np.log(self._rate(model.transitions[state, target], lives, end, start))
@@ -86,7 +85,7 @@ class Posterior(Viewable):
 
         def integrands(lives: Book) -> Floats:
             now = lives.steered(
-                {START: self.time, ENTRY: self._entry, LEVEL: self._level, _SOLVE: 0.0}
+                {START: self.time, ENTRY: self._entry, LEVEL: self._level, SOLVE: 0.0}
             )
             sums = np.zeros((2, lives.size))
             for state, weight in zip(self._states, self._likelihood(lives), strict=True):

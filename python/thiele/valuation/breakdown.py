@@ -8,21 +8,17 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._book.controls import ENTRY, OPENING, START
-from thiele._engine.linear import Jump, Linear, Term
 from thiele._engine.program import Effort, Program
 from thiele._systems.features import Analysis
-from thiele._systems.frame import at_start, empty_system, phase_of
 from thiele._systems.horizon import sweep_ends, with_horizon
-from thiele._systems.net_payments import net_payments
+from thiele._systems.in_state import paid_on_move, paid_while_staying
 from thiele._systems.plan import Plan, plan_of
 from thiele._systems.solving import given, solve
-from thiele.contract import GROUPS
-from thiele.formulas.formula import ONE
-from thiele.formulas.functions import total
+from thiele._systems.variances import hattendorff
 from thiele.interest import discount
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis
-from thiele.valuation import pricing, reserves, variance
+from thiele.valuation import pricing, reserves
 from thiele.valuation.life_table import occupancy
 
 if TYPE_CHECKING:
@@ -39,19 +35,12 @@ class Effect(NamedTuple):
     pv_expenses: float
 
 
-def _lumps(plan: Plan, origin: str, target: str) -> Linear:
-    net = net_payments(plan, origin)
-    paid = [s for s in net.streams if (s.state, s.target) == (origin, target)]
-    sums = [total(s.sign * net.chain.settled(s) for s in paid if s.group == g) for g in GROUPS]
-    return at_start(sums, net.auxiliary)
-
-
 def avoiding(plan: Plan, points: Book, effort: Effort, target: str) -> Floats:
     """Staying less moving to `target`: the reserve, then the benefits, premiums and expenses."""
     after = points.steered({OPENING: 0.0})
     moved = after.in_state(target).steered({ENTRY: after[START]})
     stay, move = (pricing.values_at_level(plan, book, effort)[2:5] for book in (after, moved))
-    change = stay - move - solve(plan, given(_lumps, target), after, effort)
+    change = stay - move - solve(plan, given(paid_on_move, target), after, effort)
     return np.vstack([change[0] + change[2] - change[1], change])
 
 
@@ -89,23 +78,6 @@ def period_edges(plan: Plan, book: Book, effort: Effort, frequency: int) -> Floa
     return np.concatenate([[start], inner, [end] if end > start + SAME_DATE else []])
 
 
-def _staying(plan: Plan, state: str) -> Linear:
-    """Observes the running value of the premiums and other payments, if the stay never ends."""
-    net = net_payments(plan, state)
-    linear = empty_system(plan.schedule, net.chain, net.streams)
-    linear.auxiliary, unit = net.auxiliary, linear.variable(ONE)
-    premiums, outgo = linear.observed = [linear.sum(net.size), linear.sum(net.size)]
-    for stream in net.streams:
-        if stream.state == state and stream.target is None:
-            to = premiums if stream.group == "premiums" else outgo
-            term = Term(to, unit, stream.sign * stream.amount)
-            if stream.dates is None:
-                linear.flows.append(term)
-            else:
-                linear.jumps.append(Jump(stream.dates.grid, phase_of(stream.dates), [term]))
-    return linear
-
-
 def premium_split(plan: Plan, here: Book, effort: Effort, frequency: int) -> pl.DataFrame:
     import polars as pl
 
@@ -116,7 +88,9 @@ def premium_split(plan: Plan, here: Book, effort: Effort, frequency: int) -> pl.
         model = plan.basis.model
         present = occupancy(model, here, effort, edges)[0, :-1, model.states.index(state)]
         edges = edges[: np.flatnonzero(present).max(initial=0) + 2]
-    program = plan.cache.get((_staying, state), lambda: Program(_staying(plan, state)))
+    program = plan.cache.get(
+        (paid_while_staying, state), lambda: Program(paid_while_staying(plan, state))
+    )
     running = program.observe(bounded, effort, edges)[0]
     points = reserves.at_times(here, edges, state, edges - here.array(ENTRY))
     v = discount(plan.basis.interest, edges - edges[0])
@@ -140,9 +114,7 @@ def variance_by_year(plan: Plan, book: Book, effort: Effort) -> pl.DataFrame:
     plan.require(Analysis.HATTENDORFF_ALLOCATION)
     first, book = book.label("state"), with_horizon(plan, book, effort, power=2)
     edges, states = period_edges(plan, book, effort, 1), plan.chain(first).states
-    running = plan.programs.of(variance.hattendorff, first, by_state=True).observe(
-        book, effort, edges
-    )[0]
+    running = plan.programs.of(hattendorff, first, by_state=True).observe(book, effort, edges)[0]
     shares = np.diff(running, axis=0)
     if plan.schedule.for_life:
         shares = shares[: np.flatnonzero(shares.any(axis=1)).max(initial=0) + 1]

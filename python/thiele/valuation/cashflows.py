@@ -2,87 +2,35 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
-from thiele._book.controls import HORIZON, START, STOP, Control
-from thiele._engine.linear import Linear, Phase, Settlement, Variable
+from thiele._book.controls import START
 from thiele._engine.program import Effort
-from thiele._systems.chain import Chain, usual_size
-from thiele._systems.frame import empty_system, period_ends
+from thiele._systems.cash_flows import ORIGIN, cash_flow_system
 from thiele._systems.horizon import sweep_ends, with_horizon
-from thiele._systems.net_payments import net_payments
 from thiele._systems.plan import Plan
-from thiele._systems.present_values import collect_dated
-from thiele._systems.schedule import within
 from thiele.errors import InputError
-from thiele.formulas.formula import ZERO
-from thiele.formulas.functions import floor, maximum, minimum, product, time
-from thiele.limits import SAME_DATE, Floats
-from thiele.model import Model
+from thiele.limits import Floats
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-_ORIGIN = Control("origin")
-"""When the first period begins, in years since issue."""
-
-
-def _system(plan: Plan, first: str) -> Linear:
-    """Kolmogorov's equations without discount, and a sum for each payment to be tallied."""
-    net = net_payments(plan, first)
-    chain, cover = net.chain, minimum(plan.schedule.term, HORIZON)
-    lags = {stream.lag for stream in net.streams if stream.lag}
-    end = plan.schedule.end
-    if lags:
-        # The last claims are paid after the cover has ended, so the sweep goes on without it.
-        settled = ((floor((cover - SAME_DATE) * lag) + 1.0) / lag for lag in sorted(lags))
-        end = maximum(minimum(reduce(maximum, settled), STOP), START)
-        rates = chain.model.transitions.items()
-        model = Model({key: within(rate, time, ZERO, cover) for key, rate in rates})
-        chain = Chain(model, chain.interest, [first], chain.states)
-    linear = empty_system(plan.schedule, chain, net.streams)
-    linear.end, linear.discount, linear.auxiliary = end, ZERO, net.auxiliary
-    linear.offset, linear.interest, linear.worth = _ORIGIN, chain.force, chain.discount()
-    p = chain.probabilities(linear)
-    for name in plan.groups:
-        paid = linear.sum(net.size if net.auxiliary else ZERO)
-        linear.observed.append(paid)
-        streams = [s.paying(product(s.sign, s.amount)) for s in net.streams if s.name == name]
-        collect_dated(linear, paid, p, streams, plan.uses_duration, Phase.BEFORE_OBSERVING)
-        owed: dict[str | None, Variable] = {}
-        for stream in streams:
-            if stream.dates is not None:
-                continue
-            to, cell = paid, stream.state if plan.uses_duration else None
-            amount = within(stream.amount, time, ZERO, cover) if lags else stream.amount
-            if stream.lag is not None:
-                if cell not in owed:
-                    owed[cell] = linear.variable(size=usual_size([stream.amount]), cell=cell)
-                    linear.settlements.append(
-                        Settlement(period_ends(stream.lag, end), to, owed[cell])
-                    )
-                to = owed[cell]
-            linear.flow(to, p[stream.state], chain.rate_of(stream.paying(amount)))
-    return linear
-
-
 def _tally(
-    plan: Plan, book: Book, effort: Effort, frequency: int, origin: float | None, summed: bool
+    plan: Plan, book: Book, effort: Effort, frequency: int, origin: float | None, *, summed: bool
 ) -> Floats:
     """For policies in one state, as [policy][period][amount, present value][payment]."""
     book = with_horizon(plan, book, effort, discounted=False)
-    book = book.steered({_ORIGIN: book[START] if origin is None else origin})
+    book = book.steered({ORIGIN: book[START] if origin is None else origin})
     # A year more leaves room for claims that are paid after the end.
-    count = int(np.ceil(((sweep_ends(plan, book, effort) - book[_ORIGIN]).max() + 1) * frequency))
+    count = int(np.ceil(((sweep_ends(plan, book, effort) - book[ORIGIN]).max() + 1) * frequency))
     if count > limits.TIMES:
         raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
-    program = plan.programs.of(_system, book.label("state"))
+    program = plan.programs.of(cash_flow_system, book.label("state"))
     found = program.tally(book, effort, frequency, count, book["count"] if summed else None)
     return found.transpose(0, 2, 3, 1)
 
@@ -105,7 +53,7 @@ def by_policy(plan: Plan, book: Book, effort: Effort, frequency: int) -> Floats:
     parts = [
         (
             slice(None) if index is None else index,
-            _tally(plan, part, effort, frequency, None, False),
+            _tally(plan, part, effort, frequency, None, summed=False),
         )
         for _, index, part in (book.by_state() if book.size else ())
     ]

@@ -1,61 +1,18 @@
-"""Integrals of formulas along one policy's life."""
+"""The integral of a formula along one policy's life."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from thiele import limits
-from thiele._book.book import Book
 from thiele._book.columns import needs_of
-from thiele._book.controls import ENTRY, HORIZON, START, Control
-from thiele._engine.linear import Linear, Subject
-from thiele._engine.program import Effort, Program, Quadrature, effort_of
-from thiele._systems.frame import at_start
+from thiele._engine.program import effort_of
+from thiele._systems.integrals import integrals
 from thiele.errors import InputError
-from thiele.formulas.formula import CLOCKS, ONE, Formula, FormulaLike, checked
-from thiele.formulas.poles import without_poles
-from thiele.limits import Floats
+from thiele.formulas.formula import CLOCKS, FormulaLike, checked
 from thiele.valuation.policy import Policy, read_policy
-
-_FROM = Control("from")
-
-
-def _as_sums(formulas: Sequence[Formula]) -> Linear:
-    """A sweep finds the brief piece beside a pole, which the nodes of a quadrature would miss."""
-    linear = Linear(
-        start=_FROM, end=HORIZON, subjects=[Subject("the formula", f) for f in formulas]
-    )
-    unit = linear.variable(ONE)
-    for formula in formulas:
-        linear.flow(integral := linear.sum(), unit, formula)
-        linear.results.append(integral.final)
-    return linear
-
-
-def integrals(
-    formulas: Sequence[Formula], book: Book, effort: Effort, start: Any, end: Any
-) -> Floats:
-    """Each formula's integral between two times since issue, as [formula][policy]."""
-    bounded = book.steered({_FROM: start, HORIZON: end, ENTRY: book[ENTRY]})
-    smoothed = [without_poles(formula) for formula in formulas]
-    if smoothed != list(formulas):
-        return Program(_as_sums(smoothed)).run(bounded, effort)
-    values = at_start(formulas)
-    values.subjects = [Subject("the formula", formula) for formula in formulas]
-    span = Linear(start=_FROM, end=HORIZON, breaks=list(formulas))
-    return Quadrature(values, span, START.column).run(bounded, effort)
-
-
-class Breaks:
-    def __init__(self, formulas: Iterable[Formula]) -> None:
-        self._program = Program(Linear(end=HORIZON, breaks=list(formulas)))
-
-    def of(self, book: Book, end: float) -> Floats:
-        """The start, each known jump or kink of the formulas, and the end, for the first policy."""
-        return self._program.breaks(book.take(np.zeros(1, dtype=np.int64)).steered({HORIZON: end}))
 
 
 def integral(

@@ -10,16 +10,13 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.columns import Needs, formulas_of, needs_of
-from thiele._book.controls import HORIZON, START, STOP
-from thiele._engine.linear import Linear
+from thiele._book.controls import HORIZON, START
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
-from thiele._systems.chain import Chain, exits_of
-from thiele._systems.schedule import policy_conditions
+from thiele._systems.occupancy import hazards_system, occupancy_system
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import ONE, uses
-from thiele.formulas.functions import minimum
+from thiele.formulas.formula import uses
 from thiele.interest import Curve, discount, effective_rate
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, check_state
@@ -123,40 +120,13 @@ def model_effort(model: Model, rtol: float | None, threads: int | None = None) -
     return effort_of(rtol, threads, 1e-6 if has_duration(model) else 1e-8)
 
 
-def open_system(chain: Chain) -> Linear:
-    """An empty system on the chain, from the start to the horizon."""
-    end = minimum(HORIZON, STOP)
-    return Linear(
-        end=end,
-        subjects=chain.subjects(),
-        preconditions=[*policy_conditions(), *chain.conditions()],
-    )
-
-
-def _occupancy(model: Model, first: str, interest: float | Curve | None) -> Linear:
-    """Observes the probabilities. With interest, then the sojourns and the transitions."""
-    chain = Chain(model, 0.0 if interest is None else interest, [first])
-    linear = open_system(chain)
-    p = chain.probabilities(linear)
-    linear.observed = [p[state] if state in p else linear.sum() for state in model.states]
-    if interest is None:
-        return linear
-    linear.discount = chain.force
-    sources = [(state, ONE) for state in model.states]
-    for state, rate in sources + [(a, exits_of(model, a)[b]) for a, b in model.transitions]:
-        linear.observed.append(linear.sum())
-        if state in p:
-            linear.flow(linear.observed[-1], p[state], rate)
-    return linear
-
-
 def occupancy(
     model: Model, book: Book, effort: Effort, times: Floats, interest: float | Curve | None = None
 ) -> Floats:
-    """What `_occupancy` observes, as [policy][time][quantity], for policies in one state."""
+    """What `occupancy_system` observes, as [policy][time][quantity], for policies in one state."""
     first = book.label("state")
     program: Program | SemiMarkovProgram = kept(
-        model, (first, interest), lambda: compiled(_occupancy(model, first, interest))
+        model, (first, interest), lambda: compiled(occupancy_system(model, first, interest))
     )
     return program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)
 
@@ -229,17 +199,6 @@ def _square(model: Model, by_transition: Floats) -> Floats:
     return square
 
 
-def _hazards(model: Model, first: tuple[str, ...]) -> Linear:
-    chain = Chain(model, 0.0, first)
-    linear = open_system(chain)
-    unit = linear.variable(ONE)
-    for origin, target in model.transitions:
-        linear.observed.append(linear.sum())
-        if origin in chain.exits:
-            linear.flow(linear.observed[-1], unit, chain.exits[origin][target])
-    return linear
-
-
 def _linear(
     model: Model,
     book: Book,
@@ -251,7 +210,7 @@ def _linear(
     if has_duration(model):
         raise InputError('the "linear" method needs a Markov model, without th.duration')
     edges = np.append(book["elapsed"], times)
-    program = Program(_hazards(model, tuple(shares)))
+    program = Program(hazards_system(model, tuple(shares)))
     running = program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)[0]
     hazards = _square(model, np.diff(running, axis=0, prepend=0.0))
     leaving, unit = hazards.sum(axis=2), np.eye(len(model.states))

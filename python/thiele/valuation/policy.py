@@ -10,7 +10,7 @@ from thiele import limits
 from thiele._book.book import Book, Labels, Numbers
 from thiele._book.columns import DEFAULTS, STATE_COLUMNS, Needs
 from thiele.errors import InputError, suggestion
-from thiele.formulas.functions import label_text
+from thiele.formulas.expression import label_text
 
 Policy = Mapping[str, Any]
 _OPTIONAL = (*DEFAULTS, *STATE_COLUMNS)

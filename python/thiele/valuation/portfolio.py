@@ -11,6 +11,7 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError
@@ -63,7 +64,7 @@ def value_chunks(
 
     def work(book: Book) -> dict[str, Floats]:
         results = pricing.values(plan, book, effort)
-        columns = dict(zip(pricing.result_names(plan), results, strict=True))
+        columns = dict(zip(result_names(plan), results, strict=True))
         if deviation:
             valued = variance.with_values(pricing.at_level(plan, book, results), results)
             columns["deviation"] = np.sqrt(moments.variances(plan, valued, effort))

@@ -8,17 +8,17 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
-from thiele._book.controls import ENTRY, FIXED, HORIZON, LEVEL, START
-from thiele._engine.linear import Linear
+from thiele._book.controls import ENTRY, HORIZON, START
 from thiele._engine.program import Effort
 from thiele._systems.features import Method
 from thiele._systems.horizon import sweep_ends, with_horizon
-from thiele._systems.net_payments import all_streams, reserve_system
+from thiele._systems.in_state import reserve_path
+from thiele._systems.moments import accumulation
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.interest import Curve, discount
 from thiele.limits import SAME_DATE, Floats
-from thiele.valuation import moments, pricing
+from thiele.valuation import pricing
 
 
 def check_times(plan: Plan, book: Book, effort: Effort, t: Any) -> Floats:
@@ -51,13 +51,6 @@ def at_times(book: Book, times: Floats, state: str, durations: Any = 0.0) -> Boo
     return book.in_state(state).repeated(flat.size).steered({START: flat, ENTRY: flat - stays})
 
 
-def _backward(plan: Plan, first: str) -> Linear:
-    chain = plan.chain(first)
-    linear, (reserves,) = reserve_system(plan, chain, all_streams(plan, chain)[0], [(FIXED, LEVEL)])
-    linear.observed = [reserves[first] if first in reserves else linear.sum()]
-    return linear
-
-
 def prospective(plan: Plan, points: Book, effort: Effort) -> Floats:
     """The reserve at each of one policy's `at_times`.
 
@@ -69,7 +62,7 @@ def prospective(plan: Plan, points: Book, effort: Effort) -> Floats:
     times, first, back = np.unique(points.array(START), return_index=True, return_inverse=True)
     horizons = with_horizon(plan, points.take(first[[0, -1]]), effort).array(HORIZON)
     one = points.take(first[:1]).steered({HORIZON: float(horizons.max())})
-    program = plan.programs.of(_backward, points.label("state"))
+    program = plan.programs.of(reserve_path, points.label("state"))
     end = float(sweep_ends(plan, one, effort)[0])
     reserves = program.observe(one, effort, np.minimum(times, end))[0, :, 0]
     return np.where(times > end + SAME_DATE, 0.0, reserves)[back]
@@ -91,7 +84,7 @@ def accumulated(
     issued = book.at_issue()
     first = issued.label("state")
     unique, back = np.unique(times.ravel(), return_inverse=True)
-    program = plan.programs.of(moments.accumulation, first)
+    program = plan.programs.of(accumulation, first)
     if plan.schedule.for_life:
         auxiliary = program.linear.auxiliary is not None
         horizon = float(with_horizon(plan, issued, effort).array(HORIZON)[0]) if auxiliary else 0.0

@@ -10,6 +10,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
@@ -190,9 +191,7 @@ class Valuation(Viewable):
         return cashflows.to_frame(self._plan, totals, periods)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        return list(
-            zip(pricing.result_names(self._plan), self._results[:, 0].tolist(), strict=True)
-        )
+        return list(zip(result_names(self._plan), self._results[:, 0].tolist(), strict=True))
 
 
 def _restore(contract: Contract, basis: Basis, *parts: Any) -> Valuation:

@@ -1,7 +1,7 @@
 """The variance of the loss on a Markov model, by the quickest route that meets the tolerance.
 
-Hattendorff's theorem gives it as ∫ v² Σ p_i μ_ij R_ij² dt, where R_ij is the amount at risk. That
-stops at every date, so frequent payments first try a recurrence, and then a ripple.
+Hattendorff's integral stops at every date, so frequent payments first try a recurrence, and then
+a ripple.
 """
 
 from __future__ import annotations
@@ -12,24 +12,21 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._book.controls import Control
-from thiele._engine.linear import Linear, Term
 from thiele._engine.program import Effort
-from thiele._systems import recurrences, ripple
-from thiele._systems.features import Method
-from thiele._systems.frame import by_dates, empty_system, raised
+from thiele._systems import recurrences, ripple_routes
+from thiele._systems.equivalence import TOTALS
 from thiele._systems.horizon import with_horizon
-from thiele._systems.net_payments import net_payments
 from thiele._systems.plan import Plan
-from thiele._systems.present_values import present_value
 from thiele._systems.solving import Route, first_found, given, solve, try_solve
-from thiele._systems.tails import allow_for_growth
-from thiele.formulas.formula import constant
-from thiele.formulas.functions import absolute, product, total
+from thiele._systems.variances import (
+    MEAN,
+    mean_and_gross,
+    variance_with_recurrence,
+    variance_with_ripple,
+    variance_with_stops,
+)
 from thiele.limits import Floats
-from thiele.valuation import pricing
 
-_MEAN = Control("mean")
-"""The mean of the loss."""
 _GROSS = Control("gross")
 """The sum of the payments' present values, without their signs."""
 _USUAL_RATIO = 1000.0
@@ -37,145 +34,34 @@ _USUAL_RATIO = 1000.0
 _CLOSEST = 1e-11
 
 
-def hattendorff(plan: Plan, first: str, *, by_state: bool) -> Linear:
-    """The variance, and the integral of the squared reserve, weighted likewise but for the rates.
-
-    With `by_state`, each state's share of the variance is observed.
-    """
-    net = net_payments(plan, first, reserves=True)
-    linear = empty_system(plan.schedule, net.chain, net.streams)
-    linear.auxiliary, linear.discount = net.auxiliary, 2.0 * net.chain.force
-    if net.auxiliary is not None:
-        net.auxiliary.integrated = not by_state and plan.allows(Method.AUXILIARY_RESERVES)
-    p, at_risk, size = net.chain.probabilities(linear), net.at_risk, net.size * net.size
-    for state, exits in net.chain.exits.items():
-        if by_state or not linear.observed:
-            linear.observed.append(linear.sum(size))
-        squares = (rate * raised(at_risk[state, target], 2) for target, rate in exits.items())
-        linear.flow(linear.observed[-1], p[state], total(squares))
-    # Only its order of magnitude is needed.
-    squared = linear.sum(constant(1e300))
-    for state in net.chain.exposed:
-        linear.flow(squared, p[state], raised(net.reserves[state], 2))
-    allow_for_growth(linear, net.streams, 2)
-    linear.results = [total(share.final for share in linear.observed), squared.final]
-    return linear
-
-
-def _for_run(linear: Linear, *, again: bool) -> Linear:
-    """A run `again` is tighter. The first has held the rounding to what was asked for."""
-    for each in filter(None, (linear, linear.auxiliary)) if again else ():
-        each.integrated, each.forgiving = False, True
-    return linear
-
-
-def _with_stops(plan: Plan, first: str, *, again: bool) -> Linear:
-    return _for_run(hattendorff(plan, first, by_state=False), again=again)
-
-
-def _with_ripple(plan: Plan, first: str, *, terms: int, again: bool) -> Linear:
-    """As `hattendorff`. The ripple counts towards the squared reserve, since it too may cancel."""
-    waves = ripple.Ripple(plan, first, terms, power=2)
-    linear, chain = waves.linear, waves.chain
-    assert linear.auxiliary is not None
-    linear.auxiliary.integrated = True
-    squares = {
-        state: ripple.added(
-            waves.times(waves.wave(rate), waves.square(waves.at_risk((state, target))))
-            for target, rate in exits.items()
-        )
-        for state, exits in chain.exits.items()
-    }
-    variance, squared = waves.integral(squares, plan.size * plan.size), linear.sum(constant(1e300))
-    for state in chain.exposed:
-        parts = (raised(x, 2) for k in ((), (1,)) for x in waves.reserves[state][k][:1])
-        linear.flow(squared, waves.p[state], total(parts))
-    allow_for_growth(linear, waves.streams, 2)
-    return _for_run(waves.finished([variance.final, squared.final]), again=again)
-
-
-def _with_recurrence(plan: Plan, first: str) -> Linear:
-    """E[X²], where X is the value of what has been paid, less the mean of the loss.
-
-    `zeroth` holds v² P(state) and `once` v E[X; state]. A payment of b adds 2 b X + b² to X².
-    """
-    system = recurrences.Recurrence(plan, first)
-    linear, chain, streams = system.linear, system.net.chain, system.net.streams
-    zeroth = chain.probabilities(linear, chain.force)
-    once = chain.probabilities(linear, start=False)
-    once[first].initial = -_MEAN
-    square = linear.sum()
-    owed_once, owed_twice = (system.by_lag(partial(system.owed, square, power=k)) for k in (1, 2))
-    for state, amount in chain.annuities(streams).items():
-        linear.flow(square, once[state], product(constant(2.0), amount))
-        linear.flow(once[state], zeroth[state], amount)
-    for (origin, target), lump in chain.lumps(s for s in streams if not s.lag).items():
-        rate = chain.exits[origin][target]
-        linear.flow(square, once[origin], product(constant(2.0), rate, lump))
-        linear.flow(square, zeroth[origin], product(rate, lump, lump))
-        if target in once:
-            linear.flow(once[target], zeroth[origin], product(rate, lump))
-        for lag in owed_once:
-            late = total(
-                s.amount for s in streams if (s.state, s.target, s.lag) == (origin, target, lag)
-            )
-            linear.flow(owed_once[lag], once[origin], product(constant(2.0), rate, late))
-            linear.flow(owed_once[lag], zeroth[origin], product(constant(2.0), rate, late, lump))
-            linear.flow(owed_twice[lag], zeroth[origin], product(rate, late, late))
-    for dates, dated in by_dates(streams).items():
-        terms = []
-        for stream in dated:
-            state, amount = stream.state, stream.amount
-            terms += [
-                Term(square, once[state], 2.0 * amount),
-                Term(square, zeroth[state], amount * amount),
-            ]
-            terms.append(Term(once[state], zeroth[state], amount))
-        system.on_dates(dates, terms)
-    linear.results = [square.final + _MEAN * _MEAN]
-    return linear
-
-
-def _mean_and_gross(plan: Plan, first: str) -> Linear:
-    """The mean of the loss, and the same without the payments' signs."""
-    net = net_payments(plan, first)
-    linear = empty_system(plan.schedule, net.chain, net.streams)
-    p, values = net.chain.probabilities(linear), []
-    for name in plan.groups:
-        own = [stream for stream in net.streams if stream.name == name]
-        values.append(present_value(linear, net.chain, p, own, net.size, False).final)
-    linear.results = [total(values), total(map(absolute, values))]
-    return linear
-
-
 def _by_recurrence(plan: Plan, effort: Effort, book: Book) -> Floats:
     """The squares cancel down to the variance, so this gives up where too many digits are lost."""
-    if _MEAN not in book:
-        mean, gross = solve(
-            plan, _mean_and_gross, with_horizon(plan, book, effort, power=2), effort
-        )
-        book = book.steered({_MEAN: mean, _GROSS: gross})
+    if MEAN not in book:
+        mean, gross = solve(plan, mean_and_gross, with_horizon(plan, book, effort, power=2), effort)
+        book = book.steered({MEAN: mean, _GROSS: gross})
     closer = effort.tighter(1e-3)
-    found = try_solve(plan, _with_recurrence, book, closer, power=2)
+    found = try_solve(plan, variance_with_recurrence, book, closer, power=2)
     found[:, np.square(book[_GROSS]) * (0.03 * closer.rtol) > effort.rtol * found[0]] = np.nan
     return found
 
 
 def with_values(book: Book, results: Floats) -> Book:
     """The book with what `pricing` has just found for it, which the variance would repeat."""
-    return book.steered(
-        {_MEAN: results[1], _GROSS: np.abs(results[len(pricing.TOTALS) :]).sum(axis=0)}
-    )
+    return book.steered({MEAN: results[1], _GROSS: np.abs(results[len(TOTALS) :]).sum(axis=0)})
 
 
 def _by_hattendorff(plan: Plan, first: str, effort: Effort, book: Book) -> Floats:
     """Amounts at risk are differences of reserves, which must be closer where those are small."""
 
     def run(part: Book, at: Effort, *, again: bool) -> Floats:
-        waves = ripple.routes(
-            plan, first, lambda terms: given(_with_ripple, terms=terms, again=again), at, power=2
+        waves = ripple_routes.routes(
+            plan,
+            first,
+            lambda terms: given(variance_with_ripple, terms=terms, again=again),
+            at,
+            power=2,
         )
-        stopping = partial(solve, plan, given(_with_stops, again=again), effort=at, power=2)
+        stopping = partial(solve, plan, given(variance_with_stops, again=again), effort=at, power=2)
         return first_found(part, [*waves, stopping])
 
     variance, squared = run(book, effort, again=False)

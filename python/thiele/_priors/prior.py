@@ -15,12 +15,12 @@ from thiele import limits
 from thiele._book.book import Book, Labels
 from thiele._book.columns import Needs, formulas_of
 from thiele._engine.program import kronrod_rule
+from thiele._priors import distributions
 from thiele._systems.plan import Plan
 from thiele.errors import AccuracyError, InputError, check_choice, suggestion
+from thiele.formulas.expression import label_text
 from thiele.formulas.formula import Formula, columns_of
-from thiele.formulas.functions import label_text
 from thiele.limits import Floats
-from thiele.valuation import distributions
 
 Hidden = dict[str, Any]
 """An array of values for each hidden column."""

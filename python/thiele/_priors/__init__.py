@@ -1,0 +1,1 @@
+"""The distribution of columns that nobody observes, as nodes and weights."""
