@@ -92,7 +92,7 @@ def states(count):
 
 def reading(folder, messy):
     from thiele._book.columns import product_needs
-    from thiele.io.policies import read_policies
+    from thiele._policies.reading import read_policies
 
     frame = pl.DataFrame(w.policies(MILLION)).select(
         pl.int_range(pl.len()).cast(pl.String).str.zfill(8).alias("id"), pl.all().round(4)

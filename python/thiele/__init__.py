@@ -29,10 +29,10 @@ from thiele.formulas.functions import (
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
 from thiele.interest import Curve
-from thiele.io.curves import read_curve
+from thiele.io.curves.reading import read_curve
 from thiele.io.options import FileOptions
-from thiele.io.products import read_product, read_scenarios
-from thiele.io.tables import read_scale, read_table, read_tables
+from thiele.io.products.reading import read_product, read_scenarios
+from thiele.io.tables.reading import read_scale, read_table, read_tables
 from thiele.model import Basis, Model, joint_life
 from thiele.payments import At, Natural, On, While
 from thiele.valuation.cohorts import Projection, project_cohorts

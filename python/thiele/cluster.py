@@ -11,9 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thiele._policies import batches
 from thiele.contract import Contract
 from thiele.errors import InputError, ThieleError
-from thiele.io.files import as_path, kind_of
+from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.model import Basis
 from thiele.risk import stress
@@ -55,16 +56,11 @@ def pieces(client: Any, run: Run) -> Iterator[Piece]:
     A task has no side effects, so the scheduler can simply run it again if its worker is lost.
     Only a few are outstanding at a time, which bounds the memory that results wait in.
     """
-    from thiele.io.policies import parquet_parts, settled_options
-
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"this needs a dask.distributed.Client, not {type(client).__name__}")
-    if not run.policies.is_dir() and kind_of(run.policies) != "parquet":
-        raise InputError(f"{run.policies}: a cluster reads a Parquet file or a folder of them")
-    options = settled_options(run.policies, run.needs, run.options)
+    options, parts = batches.dataset_parts(run.policies, run.needs, run.options)
     # Links keep their names, which may be partitions. Dask's own threads fill each worker.
     run = replace(run, policies=run.policies.absolute(), options=options, threads=run.threads or 1)
-    parts = parquet_parts(run.policies)
     pending: deque[Any] = deque()
     try:
         with _losses(client):
@@ -102,7 +98,7 @@ def value_dataset(
     """
     import polars as pl
 
-    from thiele.io.results import ResultWriter, protect, provenance
+    from thiele.io.results.writing import ResultWriter, protect, provenance
 
     bases = stress.stressed_bases(basis, scenarios or {})
     run = Run(

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._policies import batches
 from thiele._systems.plan import plan_of
 from thiele.contract import Contract
 from thiele.errors import Fault, InputError
 from thiele.io.options import FileOptions
 from thiele.model import Basis
 from thiele.risk import stress
-from thiele.valuation import batches
 from thiele.valuation.portfolio import value_chunks
 
 if TYPE_CHECKING:

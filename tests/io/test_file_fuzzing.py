@@ -15,12 +15,12 @@ from refusals import refusing_at_most
 
 from thiele import InputError
 from thiele._book.columns import Needs
-from thiele.io.curves import read_curve
-from thiele.io.formula_parser import parse_formula
+from thiele._policies.reading import read_policies
+from thiele.io.curves.reading import read_curve
 from thiele.io.options import FileOptions
-from thiele.io.policies import read_policies
-from thiele.io.products import read_product
-from thiele.io.tables import read_tables
+from thiele.io.products.formula_parser import parse_formula
+from thiele.io.products.reading import read_product
+from thiele.io.tables.reading import read_tables
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

@@ -8,11 +8,11 @@ from typing import Annotated
 
 from typer import Option
 
+from thiele._policies import batches
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
 from thiele.risk.stress import scenario_needs
-from thiele.valuation import batches
 from thiele.valuation.flow_totals import FlowTotals
 
 

@@ -53,7 +53,7 @@ app.command()(tables)
 @app.command()
 def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:
     """Write a working product file and policy file to start from."""
-    from thiele.io.results import atomic
+    from thiele.io.results.writing import atomic
 
     product, policies = targets = folder / "product.toml", folder / "policies.csv"
     for target in filter(Path.exists, targets):

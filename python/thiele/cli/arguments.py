@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._policies import batches
 from thiele._systems.plan import Plan, plan_of
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 
 if TYPE_CHECKING:
-    from thiele.io import product_builder
-    from thiele.io.results import ResultWriter
+    from thiele.io.products import builder
+    from thiele.io.results.writing import ResultWriter
 
 _READING = "Reading the policies"
 
@@ -38,8 +39,8 @@ class Job:
     threads: int | None
 
     @functools.cached_property
-    def described(self) -> product_builder.Product:
-        from thiele.io.product_builder import build_product
+    def described(self) -> builder.ProductFile:
+        from thiele.io.products.builder import build_product
 
         return build_product(self.product)
 
@@ -53,24 +54,22 @@ class Job:
 
     def use(self, needs: Needs) -> ColumnUse:
         """How the policies' columns meet these needs."""
-        from thiele.io.policies import read_policies
-
-        return next(read_policies(self.policies, needs, self.options, batch_rows=1)).use
+        return batches.column_use(self.policies, needs, self.options)
 
     def protect(self, outputs: Iterable[Path | None]) -> None:
         """Refuses outputs that would replace an input, or each other."""
-        from thiele.io.results import protect
+        from thiele.io.results.writing import protect
 
         protect(filter(None, outputs), self._inputs)
 
     @functools.cached_property
     def _provenance(self) -> dict[str, str]:
-        from thiele.io.results import provenance
+        from thiele.io.results.writing import provenance
 
         return provenance(self.plan.effort(self.rtol).rtol, self._inputs)
 
     def writer(self, output: Path) -> ResultWriter:
-        from thiele.io.results import ResultWriter
+        from thiele.io.results.writing import ResultWriter
 
         # Text files have no room for the hashes, which would take a whole pass to find.
         return ResultWriter(

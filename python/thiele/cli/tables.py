@@ -38,7 +38,7 @@ def tables(
     decimal: Annotated[str | None, Option(help='"." or ",".')] = None,
 ) -> None:
     """Search the SOA's collection by name, or show the tables of one file."""
-    from thiele.io.tables import read_scale, read_table, read_tables
+    from thiele.io.tables.reading import read_scale, read_table, read_tables
 
     source = " ".join(words)
     if not source.casefold().startswith("soa:") and not Path(source).is_file():
@@ -76,7 +76,7 @@ def tables(
 
 
 def _search(words: str) -> None:
-    from thiele.io.tables import search_tables
+    from thiele.io.tables.reading import search_tables
 
     found = search_tables(words)
     if not found:

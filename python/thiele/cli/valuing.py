@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from thiele import cluster
+from thiele._policies import batches
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import Fault, InputError, require_extra
 from thiele.risk import stress
 from thiele.runs import Piece, Run
-from thiele.valuation import batches, checks
+from thiele.valuation import checks
 
 if TYPE_CHECKING:
     import polars as pl

@@ -5,13 +5,13 @@ from __future__ import annotations
 import datetime
 import functools
 import re
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from thiele.errors import InputError
-from thiele.io.options import FileOptions, option
+from thiele.io.option_names import option
 from thiele.limits import Floats
 
 Days: TypeAlias = NDArray[np.datetime64]
@@ -37,11 +37,22 @@ _DAY_NUMBER = re.compile(r"([1-9]\d{4}|(?:2[5-9]|[3-9]\d)\d\d)(?:[.,]\d+)?")
 _DAY_ZERO = {1900: datetime.date(1899, 12, 30), 1904: datetime.date(1904, 1, 1)}
 
 
+class DateRules(Protocol):
+    """The part of `FileOptions` that says how dates are written."""
+
+    @property
+    def date_order(self) -> str | None: ...
+    @property
+    def last_year(self) -> int | None: ...
+    @property
+    def date_system(self) -> int | None: ...
+
+
 def _bare(text: str) -> str:
     return _TIME.sub("", text.strip().lower()).strip()
 
 
-def completed(text: str, options: FileOptions) -> str:
+def completed(text: str, options: DateRules) -> str:
     """The text with its century, or as a date for a day number, if the options say how."""
     if options.last_year is not None and (match := _SHORT_YEAR.fullmatch(_bare(text))):
         return f"{match[1]}{options.last_year - (options.last_year - int(match[2])) % 100}"
@@ -106,7 +117,7 @@ def not_a_date(text: str | None, order: str | None) -> str:
     return f'"{text}" is not a date from {FIRST_YEAR} to {LAST_YEAR}, such as 1980-04-23'
 
 
-def single_date(value: object, options: FileOptions) -> datetime.date:
+def single_date(value: object, options: DateRules) -> datetime.date:
     """The valuation date."""
     if isinstance(value, datetime.date):
         return datetime.date(value.year, value.month, value.day)

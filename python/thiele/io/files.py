@@ -14,7 +14,7 @@ import numpy as np
 
 from thiele import limits
 from thiele.errors import InputError, suggestion
-from thiele.io.options import option
+from thiele.io.option_names import option
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -10,6 +10,8 @@ from typing import Literal, NamedTuple
 
 from thiele import limits
 from thiele.errors import InputError, check_choice
+from thiele.io.dates import single_date
+from thiele.io.option_names import option
 
 PER_YEAR = {"years": 1.0, "months": 12.0, "days": 365.25}
 """The units that ages and times may be given in, and how many of each make a year."""
@@ -119,8 +121,6 @@ class FileOptions:
             parse_block(self.cells)
         object.__setattr__(self, "units", _checked_units(self.units))
         if self.date is not None:
-            from thiele.io.dates import single_date
-
             object.__setattr__(self, "date", single_date(self.date, self))
 
     @property
@@ -136,19 +136,6 @@ def _checked_units(units: object) -> dict[str, str]:
     for unit in units.values():
         check_choice("unit", unit, PER_YEAR)
     return dict(units)
-
-
-def option(name: str) -> str:
-    """An option's name, for a message that serves Python, product files and the command line."""
-    return f"the option {name} (--{name.replace('_', '-')})"
-
-
-def column_option(name: str, header: str = "HEADER") -> str:
-    return f'columns = {{"{name}": "{header}"}} (--column "{name}={header}")'
-
-
-def unit_option(name: str, unit: str) -> str:
-    return f'units = {{"{name}": "{unit}"}} (--unit {name}={unit})'
 
 
 def given(options: FileOptions | None) -> FileOptions:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele import limits
+from thiele._policies.pandas_frames import is_pandas
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.plot import style
-from thiele.valuation.batches import is_pandas
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits, selection
+from thiele._policies.single import Policy
 from thiele.errors import InputError
 from thiele.model import Model
 from thiele.payments import States
 from thiele.plot import style
-from thiele.valuation.policy import Policy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

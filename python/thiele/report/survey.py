@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from thiele._policies.batches import Chunk
 from thiele._systems.equivalence import result_names
 from thiele._systems.features import Method
 from thiele._systems.plan import Plan
@@ -19,7 +20,6 @@ from thiele.model import Basis
 from thiele.report.typical import Typical
 from thiele.risk.sensitivity import derivatives
 from thiele.valuation import breakdown, portfolio
-from thiele.valuation.batches import Chunk
 
 RATE_STEP = 0.1
 INTEREST_STEP = 0.001

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thiele._policies.batches import Chunk
 from thiele.limits import Floats
-from thiele.valuation.batches import Chunk
 
 
 class _Candidate(NamedTuple):

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
+from thiele._policies import batches
 from thiele._systems.plan import plan_of
 from thiele.errors import InputError, require_extra
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
-from thiele.io.product_builder import build_product
-from thiele.io.results import atomic, protect, provenance
+from thiele.io.products.builder import build_product
+from thiele.io.results.writing import atomic, protect, provenance
 from thiele.report import markup, portfolio_sections, product_sections
 from thiele.report.markup import Html
 from thiele.report.policy_section import policy_section
 from thiele.report.survey import Survey
 from thiele.risk.stress import scenario_needs
-from thiele.valuation import batches
 
 _READING = 0.9
 """The share of the progress that the pass over the policies stands for."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._engine.program import kronrod_rule
+from thiele._policies.single import Policy, read_policy
 from thiele._systems.plan import plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
@@ -21,7 +22,6 @@ from thiele.risk.branches import Branches, exact
 from thiele.risk.hazard_curves import HazardCurves
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
-from thiele.valuation.policy import Policy, read_policy
 
 _DEEP = 1e-125
 """How far down a lifetime's tail is followed for a distortion or moment that magnifies it."""

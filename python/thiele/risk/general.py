@@ -10,6 +10,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.controls import LEVEL
+from thiele._policies.single import Policy, read_policy
 from thiele._priors.prior import Prior, blaming_prior, revealed
 from thiele._systems.plan import Plan
 from thiele.contract import Contract
@@ -20,7 +21,6 @@ from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.payments import While
 from thiele.risk.simulation import Draw, Estimate, moves_frame, sample, seed_of
-from thiele.valuation.policy import Policy, read_policy
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,6 +11,7 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
+from thiele._policies.single import Policy, read_policy
 from thiele._systems.features import Analysis
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.integrals import integrals
@@ -24,7 +25,6 @@ from thiele.model import Basis, Model, Target, Transition
 from thiele.risk.distortions import positive
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
-from thiele.valuation.policy import Policy, read_policy
 from thiele.valuation.portfolio import with_level
 
 _FACTOR = "proportional hazard"

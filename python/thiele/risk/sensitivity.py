@@ -10,6 +10,7 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
+from thiele._policies import batches
 from thiele._systems.features import Analysis
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -19,7 +20,7 @@ from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis, arrow
 from thiele.risk.derivatives import of_reserve
-from thiele.valuation import batches, pricing
+from thiele.valuation import pricing
 
 if TYPE_CHECKING:
     import polars as pl

@@ -13,6 +13,8 @@ from thiele._book.book import Book, Numbers
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
+from thiele._policies import batches
+from thiele._policies.pandas_frames import like_input
 from thiele._priors.prior import Hidden, Prior, blaming_prior, revealed, size_of
 from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.horizon import with_horizon
@@ -25,7 +27,7 @@ from thiele.limits import Floats, Integers
 from thiele.model import Basis
 from thiele.risk.distortions import probabilities
 from thiele.risk.process import process, refuse_sudden_premiums
-from thiele.valuation import batches, pricing
+from thiele.valuation import pricing
 
 if TYPE_CHECKING:
     import polars as pl
@@ -213,5 +215,5 @@ def simulate(
         return losses, np.concatenate(moves)
 
     chunk, (losses, moves) = chunk.attempt(work)
-    frame = batches.like(policies, moves_frame(plan, moves, chunk.ids())) if histories else None
+    frame = like_input(policies, moves_frame(plan, moves, chunk.ids())) if histories else None
     return Simulation(losses, frame, start)

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 from thiele._book.book import Book
 from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._engine.program import Effort
+from thiele._policies import batches
+from thiele._policies.batches import Chunk, Rejects
+from thiele._policies.pandas_frames import like_input
 from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -15,8 +18,7 @@ from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis
-from thiele.valuation import batches, breakdown, pricing
-from thiele.valuation.batches import Chunk, Rejects
+from thiele.valuation import breakdown, pricing
 
 if TYPE_CHECKING:
     import polars as pl
@@ -118,5 +120,5 @@ def scenarios(
     chunks = batches.chunks(policies, scenario_needs(plan, bases), options)
     parts = scenario_chunks(plan, bases, chunks, plan.effort(rtol, threads))
     if by_policy:
-        return batches.like(policies, pl.concat(results for _, results in parts))
-    return batches.like(policies, added(totals(*part) for part in parts))
+        return like_input(policies, pl.concat(results for _, results in parts))
+    return like_input(policies, added(totals(*part) for part in parts))

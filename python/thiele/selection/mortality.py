@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._policies.single import Policy
 from thiele.errors import AccuracyError, InputError
 from thiele.formulas.tables import Table
 from thiele.limits import Floats
 from thiele.model import Model
 from thiele.payments import States
 from thiele.selection.portfolio import NOBODY, InForce, force
-from thiele.valuation.policy import Policy
 
 
 def _points(age: Any, time: Any) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from thiele._book.book import Book
 from thiele._book.controls import HORIZON
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Program, effort_of
+from thiele._policies.single import Policy, as_mapping, read_policy
 from thiele._systems.chain import Chain
 from thiele._systems.occupancy import open_system
 from thiele.errors import InputError
@@ -18,7 +19,6 @@ from thiele.limits import Floats
 from thiele.model import Model, check_state
 from thiele.payments import States, state_names
 from thiele.valuation.life_table import has_duration, kept, model_needs
-from thiele.valuation.policy import Policy, as_mapping, read_policy
 
 Built = TypeVar("Built")
 

@@ -15,6 +15,7 @@ from thiele import limits
 from thiele._book.controls import HORIZON, START, Control
 from thiele._engine.linear import Condition, Linear, Subject
 from thiele._engine.program import Program, Quadrature
+from thiele._policies.single import Policy
 from thiele._systems.frame import at_start
 from thiele._systems.integrals import Breaks
 from thiele.errors import InputError
@@ -25,7 +26,6 @@ from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.payments import States
 from thiele.selection.portfolio import InForce, force
-from thiele.valuation.policy import Policy
 
 _AGE, _YOUNGEST = Control("age"), Control("youngest")
 

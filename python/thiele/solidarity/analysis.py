@@ -11,6 +11,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
+from thiele._policies.single import Policy
 from thiele._priors.prior import Prior
 from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.features import Analysis
@@ -28,7 +29,6 @@ from thiele.solidarity.posterior import History, Posterior
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
 from thiele.valuation.moments import variances
-from thiele.valuation.policy import Policy
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,6 +11,9 @@ import numpy as np
 from thiele import limits
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
+from thiele._policies import batches
+from thiele._policies.batches import Chunk
+from thiele._policies.pandas_frames import like_input
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
@@ -19,8 +22,7 @@ from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.model import Basis
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
-from thiele.valuation import batches, pricing
-from thiele.valuation.batches import Chunk
+from thiele.valuation import pricing
 from thiele.valuation.moments import variances
 from thiele.valuation.portfolio import column_names, with_level
 
@@ -163,7 +165,7 @@ class CrossSubsidy(Viewable):
         some = np.where(count > 0, count, np.inf)
         figures = {"transfer": total, "mean_transfer": total / some, "subsidizing": squares / some}
         frame = pl.DataFrame({**keys.to_dict(), "count": count, **more, **figures})
-        return batches.like(self._portfolio.source, frame)
+        return like_input(self._portfolio.source, frame)
 
     @cached_property
     def cells(self) -> Any:
@@ -173,7 +175,7 @@ class CrossSubsidy(Viewable):
     @cached_property
     def policies(self) -> Any:
         """Each policy's cell, own premium, common premium and transfer."""
-        return batches.like(self._portfolio.source, self._policies(), same_rows=True)
+        return like_input(self._portfolio.source, self._policies(), same_rows=True)
 
     def _policies(self) -> pl.DataFrame:
         import polars as pl

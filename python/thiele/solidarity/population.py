@@ -10,6 +10,7 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._policies.single import Policy, read_policy
 from thiele._priors.prior import Hidden, Nodes, Prior, blaming_prior, reads, revealed, size_of
 from thiele._systems.chain import exits_of
 from thiele._systems.features import Analysis
@@ -23,7 +24,6 @@ from thiele.formulas.functions import time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, Transition
 from thiele.valuation.life_table import occupancy
-from thiele.valuation.policy import Policy, read_policy
 
 
 class Population:

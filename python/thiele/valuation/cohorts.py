@@ -11,6 +11,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FIXED, LEVEL
+from thiele._policies import batches
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -20,7 +21,7 @@ from thiele.interest import Curve
 from thiele.io.options import FileOptions
 from thiele.limits import SAME_DATE
 from thiele.model import Basis
-from thiele.valuation import batches, cashflows, pricing
+from thiele.valuation import cashflows, pricing
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.portfolio import with_level
 

@@ -11,11 +11,11 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._policies.batches import Chunk
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.valuation import cashflows, flow_rows, pricing
-from thiele.valuation.batches import Chunk
 
 if TYPE_CHECKING:
     import polars as pl

@@ -9,10 +9,10 @@ import numpy as np
 from thiele import limits
 from thiele._book.columns import needs_of
 from thiele._engine.program import effort_of
+from thiele._policies.single import Policy, read_policy
 from thiele._systems.integrals import integrals
 from thiele.errors import InputError
 from thiele.formulas.formula import CLOCKS, FormulaLike, checked
-from thiele.valuation.policy import Policy, read_policy
 
 
 def integral(

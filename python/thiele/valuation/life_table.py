@@ -13,6 +13,7 @@ from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._book.controls import HORIZON, START
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
+from thiele._policies.single import Policy, read_policy
 from thiele._systems.occupancy import hazards_system, occupancy_system
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
@@ -20,7 +21,6 @@ from thiele.formulas.formula import uses
 from thiele.interest import Curve, discount, effective_rate
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model, check_state
-from thiele.valuation.policy import Policy, read_policy
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,6 +11,9 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._policies import batches
+from thiele._policies.batches import Chunk, Rejects
+from thiele._policies.pandas_frames import like_input
 from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -19,8 +22,7 @@ from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis
-from thiele.valuation import batches, moments, pricing, variance
-from thiele.valuation.batches import Chunk, Rejects
+from thiele.valuation import moments, pricing, variance
 from thiele.valuation.flow_totals import FlowTotals
 
 if TYPE_CHECKING:
@@ -49,7 +51,7 @@ def value_portfolio(
     effort = plan.effort(rtol, threads)
     parts = value_chunks(plan, batches.chunks(policies, plan.needs, options), effort, deviation)
     frame = pl.concat([results for _, results in parts], rechunk=False)
-    return batches.like(policies, frame, same_rows=True)
+    return like_input(policies, frame, same_rows=True)
 
 
 def value_chunks(
@@ -115,7 +117,7 @@ def portfolio_cashflows(
     With `per_policy`, each policy's own are also streamed to that file, such as "flows.parquet".
     They have its `id`, and are not multiplied by its `count`.
     """
-    from thiele.io import results
+    from thiele.io.results import writing
 
     plan, names = plan_of(contract, basis), column_names(by, "by")
     effort = plan.effort(rtol, threads)
@@ -124,10 +126,10 @@ def portfolio_cashflows(
         each = None
         if per_policy is not None:
             inputs = [as_path(policies)] if isinstance(policies, str | os.PathLike) else []
-            results.protect([as_path(per_policy)], inputs)
-            writer = results.ResultWriter(per_policy, results.provenance(effort.rtol, inputs))
+            writing.protect([as_path(per_policy)], inputs)
+            writer = writing.ResultWriter(per_policy, writing.provenance(effort.rtol, inputs))
             each = stack.enter_context(writer).write
-        return batches.like(policies, cashflow_chunks(plan, parts, effort, frequency, names, each))
+        return like_input(policies, cashflow_chunks(plan, parts, effort, frequency, names, each))
 
 
 def with_level(plan: Plan, what: str) -> Plan:

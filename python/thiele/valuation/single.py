@@ -10,6 +10,7 @@ import numpy as np
 from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort
+from thiele._policies.single import Policy, read_policy
 from thiele._systems.equivalence import result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
@@ -19,7 +20,6 @@ from thiele.limits import Floats
 from thiele.model import Basis, Transition, check_state
 from thiele.valuation import breakdown, cashflows, moments, pricing, reserves
 from thiele.valuation.breakdown import Effect
-from thiele.valuation.policy import Policy, read_policy
 
 if TYPE_CHECKING:
     import polars as pl

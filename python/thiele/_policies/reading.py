@@ -1,0 +1,114 @@
+"""A source gives cells, and those are cleaned into columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from thiele import limits
+from thiele._book.columns import Needs
+from thiele._policies.cleaning import Batch, clean
+from thiele._policies.notation import Notation
+from thiele._policies.sources.frame import frame_stream
+from thiele._policies.sources.parquet import Dataset
+from thiele._policies.sources.stream import Stream
+from thiele._policies.sources.text import text_stream
+from thiele.errors import InputError
+from thiele.io.files import PathLike, as_path, kind_of
+from thiele.io.option_names import option
+from thiele.io.options import FileOptions, given
+from thiele.io.text.datasets import check_folders
+
+
+def read_policies(
+    path: PathLike,
+    needs: Needs,
+    options: FileOptions | None = None,
+    *,
+    batch_rows: int = 500_000,
+    part: PathLike | None = None,
+) -> Iterator[Batch]:
+    """The policies in a file or a Parquet dataset, at most `batch_rows` at a time.
+
+    With `part`, which is one of `parquet_parts(path)`, that file of the dataset is read alone.
+    """
+    file, options = as_path(path), given(options)
+    size = limits.whole(batch_rows, "batch_rows", 1)
+    notation = Notation(options)
+    kind = "parquet" if part is not None or file.is_dir() else kind_of(file)
+    if options.sheet is not None and kind != "workbook":
+        raise InputError(f"{file} is not a workbook, so {option('sheet')} does not apply")
+    if kind == "parquet":
+        _refuse_cells(file, options)
+        dataset = Dataset(file, needs, options)
+        notation.settle_all(dataset.written())
+        streams = dataset.streams(None if part is None else as_path(part))
+        return chain.from_iterable(_batches(stream, needs, notation, size) for stream in streams)
+    if kind == "workbook":
+        from thiele._policies.sources.workbook import workbook_stream
+
+        stream = workbook_stream(file, needs, options)
+    else:
+        stream = text_stream(file, needs, options, lambda: notation.decimal)
+    check_folders(file, stream.match.use.defaulted, options)
+    return _batches(stream, needs, notation, size)
+
+
+def adapt_frame(policies: Any, needs: Needs, options: FileOptions | None) -> Batch:
+    """A frame or a mapping of arrays, read as a file would be. Its rows are numbered from 1."""
+    options = given(options)
+    _refuse_cells("a frame", options)
+    stream, notation = frame_stream(policies, needs, options), Notation(options)
+    (cells,) = stream.cells()
+    notation.settle_all([(cells, stream.match)])
+    return clean(cells, stream.match, needs, notation, 1.0)
+
+
+def settled_options(path: PathLike, needs: Needs, options: FileOptions | None) -> FileOptions:
+    """The options with a dataset's notation in them, so that each part can be read on its own."""
+    options = given(options)
+    notation = Notation(options)
+    notation.settle_all(Dataset(as_path(path), needs, options).written())
+    order: Any = notation.date_order
+    return replace(options, decimal=notation.decimal, date_order=order)
+
+
+def _refuse_cells(source: object, options: FileOptions) -> None:
+    if options.cells is not None:
+        raise InputError(f"{source} is not a sheet or text, so {option('cells')} does not apply")
+
+
+def _batches(stream: Stream, needs: Needs, notation: Notation, size: int) -> Iterator[Batch]:
+    pieces: list[Batch] = []
+    room = size
+    for cells, before, after in stream.blocks():
+        notation.study(cells, stream)
+        start = 0
+        while start < len(cells) or not pieces:
+            if room == 0:
+                yield _joined(pieces)
+                pieces, room = [], size
+            stop = min(start + room, len(cells))
+            progress = (
+                after if stop == len(cells) else before + (after - before) * stop / len(cells)
+            )
+            piece = cells if stop - start == len(cells) else cells[start:stop]
+            pieces.append(clean(piece, stream.match, needs, notation, progress))
+            start, room = stop, room - (stop - start)
+    yield replace(_joined(pieces), progress=after)
+
+
+def _joined(pieces: Sequence[Batch]) -> Batch:
+    if len(pieces) == 1:
+        return pieces[0]
+    return replace(
+        pieces[-1],
+        frame=pl.concat([piece.frame for piece in pieces], rechunk=False),
+        rows=np.concatenate([piece.rows for piece in pieces]),
+        faults=[fault for piece in pieces for fault in piece.faults],
+    )

@@ -1,0 +1,1 @@
+"""Blocks of numbers under headers, in which both tables and curves are published."""

@@ -1,0 +1,1 @@
+"""Product files: a contract, its basis and scenarios, in TOML."""

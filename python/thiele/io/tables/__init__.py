@@ -1,0 +1,1 @@
+"""Tables of rates and improvement scales, from files."""

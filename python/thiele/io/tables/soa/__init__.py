@@ -1,0 +1,1 @@
+"""The Society of Actuaries' collection of tables, and its formats."""

@@ -1,0 +1,1 @@
+"""Files as cells: delimited text, Parquet, and the numbers that are written in them."""

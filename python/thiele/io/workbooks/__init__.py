@@ -1,0 +1,1 @@
+"""Workbooks as cells, in memory that follows the cells that they have."""
