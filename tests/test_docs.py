@@ -66,3 +66,11 @@ def test_the_script_that_reproduces_the_papers(scratch, monkeypatch, capsys):
     for figure in ("0.01753391", "390.37552", "349.487", "0.003156"):
         assert figure in printed
     assert len(list((scratch / "figures").glob("*.png"))) == 9
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`([\w.]+/[\w./]+)`", text)
+    assert len(paths) > 40
+    homes = (ROOT, ROOT / "python/thiele")
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []

@@ -8,7 +8,7 @@ from dataclasses import replace
 import polars as pl
 
 from thiele._policies.headers import Match
-from thiele._policies.sources.stream import Stream
+from thiele._policies.sources.feed import Feed
 from thiele.io import dates
 from thiele.io.options import FileOptions
 from thiele.io.text.ambiguity import Evidence, settle
@@ -43,24 +43,24 @@ class Notation:
         self.decimal = self.decimal or settle(strict if strict.votes[","] else plain) or "."
         self.date_order = self.date_order or settle(order) or "dmy"
 
-    def study(self, cells: Cells, stream: Stream) -> None:
+    def study(self, cells: Cells, feed: Feed) -> None:
         """Settle what this block of a file depends on, from the rest of the file if need be."""
-        match = stream.match
+        match = feed.match
         if self.decimal is None:
-            self.decimal = self._decimal(cells, stream)
+            self.decimal = self._decimal(cells, feed)
         if self.date_order is None and match.dates:
-            rest = (self._date_evidence(other, match) for other in stream.cells())
+            rest = (self._date_evidence(other, match) for other in feed.cells())
             self.date_order = settle(self._date_evidence(cells, match), rest)
 
-    def _decimal(self, cells: Cells, stream: Stream) -> str | None:
-        headers = stream.match.number_headers
+    def _decimal(self, cells: Cells, feed: Feed) -> str | None:
+        headers = feed.match.number_headers
         strict = replace(cells, plain=False).decimal_evidence(headers)
         if cells.plain and strict.doubt is not None and not +strict.votes:
-            for other in stream.quoted():
+            for other in feed.quoted():
                 if (found := other.decimal_evidence(headers)).votes[","]:
                     return settle(strict, [found])
         here = strict if strict.doubt is None else cells.decimal_evidence(headers)
-        return settle(here, (other.decimal_evidence(headers) for other in stream.cells()))
+        return settle(here, (other.decimal_evidence(headers) for other in feed.cells()))
 
     def _date_evidence(self, cells: Cells, match: Match) -> Evidence:
         evidence = Evidence()

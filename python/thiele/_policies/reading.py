@@ -14,10 +14,10 @@ from thiele import limits
 from thiele._book.columns import Needs
 from thiele._policies.cleaning import Batch, clean
 from thiele._policies.notation import Notation
-from thiele._policies.sources.frame import frame_stream
+from thiele._policies.sources.feed import Feed
+from thiele._policies.sources.frame import frame_feed
 from thiele._policies.sources.parquet import Dataset
-from thiele._policies.sources.stream import Stream
-from thiele._policies.sources.text import text_stream
+from thiele._policies.sources.text import text_feed
 from thiele.errors import InputError
 from thiele.io.files import PathLike, as_path, kind_of
 from thiele.io.option_names import option
@@ -47,26 +47,26 @@ def read_policies(
         _refuse_cells(file, options)
         dataset = Dataset(file, needs, options)
         notation.settle_all(dataset.written())
-        streams = dataset.streams(None if part is None else as_path(part))
-        return chain.from_iterable(_batches(stream, needs, notation, size) for stream in streams)
+        feeds = dataset.feeds(None if part is None else as_path(part))
+        return chain.from_iterable(_batches(feed, needs, notation, size) for feed in feeds)
     if kind == "workbook":
-        from thiele._policies.sources.workbook import workbook_stream
+        from thiele._policies.sources.workbook import workbook_feed
 
-        stream = workbook_stream(file, needs, options)
+        feed = workbook_feed(file, needs, options)
     else:
-        stream = text_stream(file, needs, options, lambda: notation.decimal)
-    check_folders(file, stream.match.use.defaulted, options)
-    return _batches(stream, needs, notation, size)
+        feed = text_feed(file, needs, options, lambda: notation.decimal)
+    check_folders(file, feed.match.use.defaulted, options)
+    return _batches(feed, needs, notation, size)
 
 
 def adapt_frame(policies: Any, needs: Needs, options: FileOptions | None) -> Batch:
     """A frame or a mapping of arrays, read as a file would be. Its rows are numbered from 1."""
     options = given(options)
     _refuse_cells("a frame", options)
-    stream, notation = frame_stream(policies, needs, options), Notation(options)
-    (cells,) = stream.cells()
-    notation.settle_all([(cells, stream.match)])
-    return clean(cells, stream.match, needs, notation, 1.0)
+    feed, notation = frame_feed(policies, needs, options), Notation(options)
+    (cells,) = feed.cells()
+    notation.settle_all([(cells, feed.match)])
+    return clean(cells, feed.match, needs, notation, 1.0)
 
 
 def settled_options(path: PathLike, needs: Needs, options: FileOptions | None) -> FileOptions:
@@ -83,11 +83,11 @@ def _refuse_cells(source: object, options: FileOptions) -> None:
         raise InputError(f"{source} is not a sheet or text, so {option('cells')} does not apply")
 
 
-def _batches(stream: Stream, needs: Needs, notation: Notation, size: int) -> Iterator[Batch]:
+def _batches(feed: Feed, needs: Needs, notation: Notation, size: int) -> Iterator[Batch]:
     pieces: list[Batch] = []
     room = size
-    for cells, before, after in stream.blocks():
-        notation.study(cells, stream)
+    for cells, before, after in feed.blocks():
+        notation.study(cells, feed)
         start = 0
         while start < len(cells) or not pieces:
             if room == 0:
@@ -98,7 +98,7 @@ def _batches(stream: Stream, needs: Needs, notation: Notation, size: int) -> Ite
                 after if stop == len(cells) else before + (after - before) * stop / len(cells)
             )
             piece = cells if stop - start == len(cells) else cells[start:stop]
-            pieces.append(clean(piece, stream.match, needs, notation, progress))
+            pieces.append(clean(piece, feed.match, needs, notation, progress))
             start, room = stop, room - (stop - start)
     yield replace(_joined(pieces), progress=after)
 

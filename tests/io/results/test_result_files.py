@@ -149,7 +149,7 @@ def test_an_interruption_leaves_the_earlier_result(tmp_path, suffix):
 
 FULL_DISK = """
 import resource, sys, numpy as np, polars as pl, thiele
-from thiele.io.results import ResultWriter
+from thiele.io.results.writing import ResultWriter
 frame = pl.DataFrame({"x": np.random.default_rng(1).random(2000)})
 resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 for path in sys.argv[1:]:

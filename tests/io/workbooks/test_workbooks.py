@@ -175,8 +175,8 @@ def test_a_far_corner_takes_no_memory(workbook, tmp_path):
 import contextlib, resource
 resource.setrlimit(resource.RLIMIT_DATA, (2**32, 2**32))
 import thiele as th
-from thiele.columns import Needs
-from thiele.io.policies import read_policies
+from thiele._book.columns import Needs
+from thiele._policies.reading import read_policies
 (batch,) = read_policies({str(workbook(stray))!r}, {NEEDS!r})
 assert (batch.frame.height, batch.faults) == (2, [])
 with contextlib.suppress(th.InputError):

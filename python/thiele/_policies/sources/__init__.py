@@ -1,1 +1,1 @@
-"""Where policies come from. Each source gives a `Stream` of cells, and decides nothing else."""
+"""Where policies come from. Each source gives a `Feed` of cells, and decides nothing else."""

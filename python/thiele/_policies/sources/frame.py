@@ -14,7 +14,7 @@ import polars as pl
 
 from thiele._book.columns import Needs
 from thiele._policies.headers import match_headers
-from thiele._policies.sources.stream import Stream
+from thiele._policies.sources.feed import Feed
 from thiele.errors import InputError
 from thiele.io.files import located
 from thiele.io.options import FileOptions
@@ -31,10 +31,10 @@ class _Column(NamedTuple):
     single: bool = False
 
 
-def frame_stream(policies: Any, needs: Needs, options: FileOptions) -> Stream:
+def frame_feed(policies: Any, needs: Needs, options: FileOptions) -> Feed:
     cells = _cells(policies)
     with located(_SOURCE):
-        return Stream.of(match_headers(cells.frame.columns, needs, options), cells)
+        return Feed.of(match_headers(cells.frame.columns, needs, options), cells)
 
 
 def _cells(policies: Any) -> Cells:

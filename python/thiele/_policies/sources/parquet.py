@@ -10,7 +10,7 @@ import polars as pl
 
 from thiele._book.columns import Needs
 from thiele._policies.headers import Match, match_headers
-from thiele._policies.sources.stream import Stream
+from thiele._policies.sources.feed import Feed
 from thiele.errors import InputError
 from thiele.io.files import located
 from thiele.io.options import FileOptions
@@ -39,14 +39,14 @@ class Dataset:
         with located(part.path):
             return match_headers(part.schema.names(), self._needs, self._options)
 
-    def streams(self, only: Path | None = None) -> Iterator[Stream]:
+    def feeds(self, only: Path | None = None) -> Iterator[Feed]:
         """Each file in order, or only one."""
         if only is not None and only not in self.paths:
             raise InputError(f"{only} is not a part of the Parquet dataset {self._root}")
         chosen = self.paths if only is None else [only]
         sizes = np.cumsum([0, *(path.stat().st_size for path in chosen)])
         done = (sizes / sizes[-1]).tolist()
-        return map(self._stream, chosen, done[:-1], done[1:])
+        return map(self._feed, chosen, done[:-1], done[1:])
 
     def written(self) -> Iterator[tuple[Cells, Match]]:
         """Only the numbers and dates that are stored as text, from all the files."""
@@ -64,7 +64,7 @@ class Dataset:
             self._opened[path] = part
         return part
 
-    def _stream(self, path: Path, before: float, after: float) -> Stream:
+    def _feed(self, path: Path, before: float, after: float) -> Feed:
         part, first, model = self._part(path), self._first, self._model
         match = self._matched(part)
         for name in sorted(match.positions.keys() ^ model.positions.keys()):
@@ -81,7 +81,7 @@ class Dataset:
             for k, start in enumerate(starts):
                 yield self._cells(part, start, used), done[k], done[k + 1]
 
-        return Stream(match.among(used), blocks)
+        return Feed(match.among(used), blocks)
 
     def _cells(self, part: Part, start: int, positions: list[int]) -> Cells:
         frame = part.read(start, _ROWS, positions)

@@ -12,7 +12,7 @@ import numpy as np
 
 from thiele._book.columns import Needs
 from thiele._policies.headers import match_headers, wanted_headers
-from thiele._policies.sources.stream import Stream, find_header
+from thiele._policies.sources.feed import Feed, find_header
 from thiele.errors import InputError
 from thiele.io.files import located
 from thiele.io.options import Block, FileOptions
@@ -24,9 +24,9 @@ _GROUP = re.compile(rb"\.\d\d\d(?!\d)")
 _QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d')
 
 
-def text_stream(
+def text_feed(
     path: Path, needs: Needs, options: FileOptions, decimal: Callable[[], str | None]
-) -> Stream:
+) -> Feed:
     """`decimal` gives the decimal mark, as far as the blocks so far have settled it."""
     source, wanted = str(path), wanted_headers(needs, options)
     start, _ = next(delimited.record_blocks(path, options.encoding), (b"\n", 1.0))
@@ -79,7 +79,7 @@ def text_stream(
             if b'"' in block and _QUOTED_COMMA.search(block):
                 yield delimited.split(block, delimiter, source, width=width)
 
-    return Stream(match, blocks, quoted)
+    return Feed(match, blocks, quoted)
 
 
 def _row_width(top: Cells, index: int) -> int:
@@ -94,7 +94,7 @@ def _row_width(top: Cells, index: int) -> int:
     return own
 
 
-def _picked(path: Path, delimiter: str, block: Block, needs: Needs, options: FileOptions) -> Stream:
+def _picked(path: Path, delimiter: str, block: Block, needs: Needs, options: FileOptions) -> Feed:
     """The policies in a block of the file's rows and columns."""
 
     def inside() -> Iterator[tuple[Cells, float]]:
@@ -141,4 +141,4 @@ def _picked(path: Path, delimiter: str, block: Block, needs: Needs, options: Fil
             yield body[int(np.searchsorted(cells.rows, header_row, "right")) :], before, after
             before = after
 
-    return Stream(match, blocks, lambda: (cells for cells, _, _ in blocks()))
+    return Feed(match, blocks, lambda: (cells for cells, _, _ in blocks()))

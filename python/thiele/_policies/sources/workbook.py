@@ -10,7 +10,7 @@ import polars as pl
 
 from thiele._book.columns import DEFAULTS, Needs
 from thiele._policies.headers import Match, match_headers, wanted_headers
-from thiele._policies.sources.stream import Stream, find_header
+from thiele._policies.sources.feed import Feed, find_header
 from thiele.errors import InputError
 from thiele.io.files import located
 from thiele.io.option_names import option
@@ -25,13 +25,13 @@ class _Candidate(NamedTuple):
 
     name: str
     score: tuple[int, int]
-    found: Stream | InputError
+    found: Feed | InputError
 
 
-def workbook_stream(path: Path, needs: Needs, options: FileOptions) -> Stream:
+def workbook_feed(path: Path, needs: Needs, options: FileOptions) -> Feed:
     book = Workbook(path)
     sheets = [_candidate(book, name, needs, options) for name in book.chosen(options.sheet)]
-    fitting = [sheet for sheet in sheets if isinstance(sheet.found, Stream)]
+    fitting = [sheet for sheet in sheets if isinstance(sheet.found, Feed)]
     if len(fitting) > 1:
         names = ", ".join(sheet.name for sheet in fitting)
         raise InputError(f"{path} has policies on the sheets {names}: give {option('sheet')}")
@@ -67,7 +67,7 @@ def _candidate(book: Workbook, name: str, needs: Needs, options: FileOptions) ->
             match = match_headers(headers, needs, options)
         del top
         body = book.cells(name, options.block, row)[index + 1 :]
-        found: Stream | InputError = Stream.of(match, _with_flags(_records(body, match), match))
+        found: Feed | InputError = Feed.of(match, _with_flags(_records(body, match), match))
     except InputError as error:
         found = error
     return _Candidate(name, header_score(headers, wanted), found)

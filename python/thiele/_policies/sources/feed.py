@@ -11,7 +11,7 @@ from thiele.io.text.cells import HEADER_ROWS, Cells, header_score
 
 
 @dataclass(frozen=True)
-class Stream:
+class Feed:
     """One file or frame. Each block comes with the fraction of the input read before and after it.
 
     `quoted` gives the blocks of a comma-separated file in which a decimal comma could be.
@@ -22,7 +22,7 @@ class Stream:
     quoted: Callable[[], Iterable[Cells]] = tuple
 
     @classmethod
-    def of(cls, match: Match, cells: Cells) -> Stream:
+    def of(cls, match: Match, cells: Cells) -> Feed:
         return cls(match, lambda: iter([(cells, 0.0, 1.0)]))
 
     def cells(self) -> Iterator[Cells]:
