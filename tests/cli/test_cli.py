@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
@@ -207,6 +208,20 @@ def test_init_writes_what_value_takes(thiele):
     assert "Valued 3 policies" in thiele("value", "new/product.toml", "new/policies.csv")[1]
     assert "No faults" in thiele("check", "new/product.toml", "new/policies.csv")[1]
     assert thiele("init")[0] == 2
+
+
+def test_a_scenario_without_a_premium_says_why(thiele):
+    assert "nan" not in thiele("value", *FILES, "--scenarios")[1].split()
+    product = Path(FILES[0])
+    Path("spot.csv").write_text("maturity,rate\n1,0.02\n10,0.03\n")
+    on_curve = re.sub(
+        r"(?m)^interest = .*", 'interest = { curve = "spot.csv" }', product.read_text()
+    )
+    product.write_text(on_curve)
+    Path(FILES[1]).write_text("issue_age,rating,income,elapsed,premium\n40,1,9,2,1\n")
+    code, text = thiele("value", *FILES, "--scenarios")
+    assert code == 0
+    assert "in force on a yield curve" in " ".join(text.split())
 
 
 def test_tables(thiele):

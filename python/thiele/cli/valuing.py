@@ -94,6 +94,11 @@ def value(
     summary = stress.added(totals)
     headers = summary["scenario"].to_list() if bases else ["total"]
     terminal.show(["", *headers], [(column.name, *column) for column in summary.drop("scenario")])
+    if summary["premium"].is_nan().any():
+        terminal.say(
+            "A scenario's premium is what equivalence would ask for. It is nan if some policy has "
+            "no such premium, as when it is in force on a yield curve."
+        )
     terminal.show_use(piece.use)
     if output:
         terminal.say(f"\nThe results are in {output}.")
