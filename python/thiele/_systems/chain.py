@@ -57,7 +57,11 @@ def exits_of(model: Model, state: str) -> dict[str, Formula]:
     """The rates out of a state as the engine takes them, with poles and certain exits settled."""
     found: dict[str, Formula] | None = model._cache.get((exits_of, state))
     if found is None:
-        rates = {b: without_poles(r, True) for (a, b), r in model.transitions.items() if a == state}
+        rates = {
+            b: without_poles(r, is_rate=True)
+            for (a, b), r in model.transitions.items()
+            if a == state
+        }
         found = model._cache[exits_of, state] = with_certain_exits(rates)
     return found
 

@@ -192,7 +192,7 @@ class _Smoother:
         return choose(rank(pole.clock - pole.root, [-_NEAR, 0.0, _NEAR]), values)
 
 
-def without_poles(formula: Formula, is_rate: bool = False) -> Formula:
+def without_poles(formula: Formula, *, is_rate: bool = False) -> Formula:
     """A formula with the same integrals. It is the very same if it has no poles."""
     if not uses(formula, *CLOCKS):
         return formula

@@ -86,7 +86,7 @@ def general_contract(
     book = read_policy(policy, plan.needs if urn is None else urn.check(plan))
     book.refuse(book["elapsed"] != 0, "a general contract is valued at issue", "elapsed")
     book = book.repeated(groups).steered({LEVEL: 0.0})
-    draw = Draw(np.arange(float(groups)), 1.0, size, start, False, True)
+    draw = Draw(np.arange(float(groups)), 1.0, size, start, by_row=False, events=True)
     if urn is None:
         moves = sample(plan, book, effort, draw)[1]
     else:
