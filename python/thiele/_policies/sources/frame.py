@@ -14,6 +14,7 @@ import polars as pl
 
 from thiele._book.columns import Needs
 from thiele._policies.headers import match_headers
+from thiele._policies.pandas_frames import is_pandas
 from thiele._policies.sources.feed import Feed
 from thiele.errors import InputError
 from thiele.io.files import located
@@ -41,15 +42,14 @@ def _cells(policies: Any) -> Cells:
     if isinstance(policies, pl.LazyFrame | pl.DataFrame):
         frame = policies.collect() if isinstance(policies, pl.LazyFrame) else policies
         return typed_cells(_SOURCE, frame, 0, {})
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(policies, pandas.DataFrame):
+    if is_pandas(policies):
         policies = _with_index(policies)
     elif not isinstance(policies, Mapping):
         raise InputError(
             "policies must be a Polars or pandas frame, a mapping of arrays or a path, "
             f"not {type(policies).__name__}"
         )
-    elif pandas is not None:
+    elif (pandas := sys.modules.get("pandas")) is not None:
         _check_aligned({k: v for k, v in policies.items() if isinstance(v, pandas.Series)})
     columns = [_column(str(name), values) for name, values in policies.items()]
     arrays = [column.values for column in columns if not column.single]
