@@ -37,13 +37,13 @@ def _raised(rate: Formula) -> Formula:
     """The rate with its certain forces made larger. It is the very same if it has none."""
 
     def rule(node: Formula) -> Formula | None:
-        return rewrite(node, _raised_part) if is_table(node) or node is CERTAIN_EXIT else None
+        return rewrite(node, _raised_part) if _may_be_certain(node) else None
 
     return rewrite(rate, rule) if any(map(_may_be_certain, walk([rate]))) else rate
 
 
 def _may_be_certain(node: Formula) -> bool:
-    return is_table(node) or node is CERTAIN_EXIT
+    return is_table(node) or node is CERTAIN_EXIT or getattr(node._data, "certain", False)
 
 
 def _at_most(formula: Formula, limit: Formula) -> Formula:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from thiele.formulas.layouts import (
 from thiele.formulas.scales import Scale
 from thiele.limits import Floats
 
-Fractional = Literal["constant", "uniform"]
+Fractional = Literal["constant", "uniform", "balducci"]
 Beyond = Literal["last", "close"] | None
 
 CERTAIN = 1e20
@@ -47,13 +47,15 @@ class _Source:
         return f'table "{self.name}"' if self.name else "the table"
 
     def explain(self, *keys: float) -> tuple[str, str | None]:
-        return self.layout.explain(self.label, self.beyond, *keys)
+        own = keys if self.fractional == "constant" else keys[:-1]
+        return self.layout.explain(self.label, self.beyond, *own)
 
 
 class Table(Formula):
     """A table of probabilities q. As a formula it is the force that gives them.
 
-    `fractional` spreads each q over its period: a "constant" force, or "uniform" exits.
+    `fractional` spreads each q over its period: a "constant" force, "uniform" exits, or
+    as "balducci" assumed, so that the rest of the period has its share of q.
     `beyond` says what follows the table's end: an error, the "last" rate, or a period with
     q = 1 to "close" it. NaN marks an empty cell.
     """
@@ -61,11 +63,15 @@ class Table(Formula):
     __slots__ = ()
 
     def __init__(self, source: _Source) -> None:
-        check_choice("fractional assumption", source.fractional, ("constant", "uniform"))
+        check_choice("fractional assumption", source.fractional, get_args(Fractional))
         if source.beyond is not None:
             check_choice("choice for beyond", source.beyond, ("last", "close"))
         cell = source.layout.cell(source.beyond)
-        super().__init__("bounded", (_force(cell, source), *cell.keys), source)
+        parts = [_force(cell, source), *cell.keys]
+        if source.fractional != "constant":
+            # `probability` reads the constant force, which must follow any rewriting of the table.
+            parts.append(_force(cell, replace(source, fractional="constant")))
+        super().__init__("bounded", tuple(parts), source)
 
     @classmethod
     def from_q(
@@ -227,6 +233,8 @@ def _force(cell: Cell, source: _Source) -> Formula:
         alive = 1.0 - q
         force = select(1.0 - alive, -log(alive) * q / (1.0 - alive), q)
         return select(certain, CERTAIN, force) / cell.length
+    if source.fractional == "balducci":
+        return select(certain, CERTAIN, q / (1.0 - q * (1.0 - cell.fraction))) / cell.length
     # Uniform exits with q = 1 have an infinite force at the period's end. Whoever is left in
     # its last moment moves at once.
     last = reached(cell.fraction - select(certain, 1.0 - _LAST_MOMENT, 2.0), 0.0)
