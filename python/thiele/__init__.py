@@ -21,11 +21,13 @@ from thiele.formulas.functions import (
     maximum,
     minimum,
     premium,
+    pricing_reserve,
     reserve,
     steps,
     time,
     year,
 )
+from thiele.formulas.probabilities import decrements, force, probability
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
 from thiele.interest import Curve
@@ -34,6 +36,7 @@ from thiele.io.options import FileOptions
 from thiele.io.products.reading import read_product, read_scenarios
 from thiele.io.tables.reading import read_scale, read_table, read_tables
 from thiele.model import Basis, Model, joint_life
+from thiele.moves import Move
 from thiele.payments import At, Natural, On, While
 from thiele.valuation.cohorts import Projection, project_cohorts
 from thiele.valuation.integrals import integral
@@ -52,6 +55,7 @@ __all__ = [
     "InputError",
     "LifeTable",
     "Model",
+    "Move",
     "Natural",
     "On",
     "Projection",
@@ -63,10 +67,12 @@ __all__ = [
     "age",
     "by",
     "col",
+    "decrements",
     "duration",
     "exp",
     "expm",
     "floor",
+    "force",
     "function",
     "gompertz",
     "group_premium",
@@ -79,6 +85,8 @@ __all__ = [
     "minimum",
     "portfolio_cashflows",
     "premium",
+    "pricing_reserve",
+    "probability",
     "project_cohorts",
     "read_curve",
     "read_product",

@@ -1,23 +1,29 @@
-"""Interest: a flat effective rate, or a curve of spot rates."""
+"""Interest: a flat effective rate, a curve of spot rates or a formula, which may be by state."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from thiele import limits
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import Formula, constant
+from thiele.formulas import smith_wilson
+from thiele.formulas.choices import Choice, Choosable
+from thiele.formulas.formula import Formula, checked, constant
 from thiele.formulas.functions import col, lookup, rank, time
+from thiele.formulas.lines import number_in
 from thiele.limits import SAME_DATE, Floats
 
 
-class Curve(Viewable):
+class Curve(Viewable, Choosable):
     """A yield curve with constant forward rates between maturities, from the valuation date."""
+
+    alpha: float | None = None
+    """The speed of convergence, if the curve is Smith and Wilson's."""
 
     def __init__(self, maturities: Floats, rates: Floats, beyond: Literal["last", "error"]) -> None:
         self.maturities, self.rates, self._beyond = maturities, rates, beyond
@@ -42,6 +48,36 @@ class Curve(Viewable):
         for rate in (spots.min(), spots.max()):
             effective_rate(rate, "a spot rate")
         return cls(years, spots, beyond)
+
+    @classmethod
+    def smith_wilson(
+        cls,
+        maturities: Any,
+        rates: Any,
+        ultimate: float = 0.0375,
+        alpha: float | None = None,
+        convergence: float = 60,
+    ) -> Curve:
+        """Effective spot rates, extrapolated towards an `ultimate` effective forward rate.
+
+        Without `alpha` it takes the least, from 0.05, that brings the forward rate within a basis
+        point of that at `convergence` years. The curve has the given maturities and each whole year
+        up to 150, or up to `convergence` if that is later.
+        """
+        given = cls.from_spot(maturities, rates)
+        limit = math.log1p(effective_rate(ultimate, "the ultimate rate"))
+        horizon = limits.number(convergence, "convergence", 0, limits.TERM)
+        prices = np.exp(-given._logs[1:])
+        if alpha is None:
+            alpha = smith_wilson.least_alpha(given.maturities, prices, limit, horizon)
+        speed = limits.number(alpha, "alpha", 1e-3, 100)
+        whole = np.arange(1.0, max(150, math.ceil(horizon)) + 1)
+        apart = np.abs(whole[:, None] - given.maturities).min(axis=1) > 1e-6
+        years = np.union1d(given.maturities, whole[apart])
+        logs = smith_wilson.log_prices(given.maturities, prices, limit, speed, years)
+        curve = cls.from_spot(years, np.expm1(-logs / years))
+        curve.alpha = speed
+        return curve
 
     def discount(self, years: Any) -> Any:
         """The value at the valuation date of 1 due after so many years."""
@@ -95,7 +131,67 @@ def effective_rate(value: object, what: str) -> float:
     return rate
 
 
-def shifted(interest: float | Curve, shift: float) -> float | Curve:
+Interest: TypeAlias = float | Curve | Formula
+"""Interest that is the same in all states."""
+InterestByState: TypeAlias = Interest | Mapping[str, Interest]
+InterestGiven: TypeAlias = InterestByState | Choice[InterestByState]
+
+
+def checked_rate(interest: object, what: str = "interest") -> Interest:
+    if isinstance(interest, Curve):
+        return interest
+    if isinstance(interest, Formula):
+        known = number_in(checked(interest, what, ("time", "year", "age")))
+        return interest if known is None else effective_rate(known, what)
+    return effective_rate(interest, what)
+
+
+def checked_interest(interest: object, states: Sequence[str]) -> InterestGiven:
+    """A mapping is filled in for every state. A key may be one part of joint states' names."""
+    if isinstance(interest, Choice):
+        return interest._mapped(lambda case: checked_interest(case, states))  # type: ignore[arg-type, return-value]
+    if not isinstance(interest, Mapping):
+        return checked_rate(interest)
+    known = [*states, *(part for state in states for part in state.split("/"))]
+    for key in interest:
+        check_choice("state in interest", key, dict.fromkeys(known))
+    given = {key: checked_rate(rate, f'interest in "{key}"') for key, rate in interest.items()}
+    rates = {}
+    for state in states:
+        keys = [state] if state in given else list(given.keys() & state.split("/"))
+        if len(keys) != 1:
+            raise InputError(f'interest by state has {len(keys) or "no"} rates for "{state}"')
+        rates[state] = given[keys[0]]
+    return rates
+
+
+def rates_in(interest: InterestGiven) -> list[Interest]:
+    """Those of all states and labels."""
+    if isinstance(interest, Choice):
+        return [rate for case in interest._leaves() for rate in rates_in(case)]
+    return list(interest.values()) if isinstance(interest, Mapping) else [interest]
+
+
+def has_curve(interest: InterestGiven) -> bool:
+    """Whether it says nothing about the time before the valuation date."""
+    return isinstance(interest, Curve) or (
+        type(interest) is not float and any(isinstance(x, Curve) for x in rates_in(interest))
+    )
+
+
+def described(interest: InterestGiven) -> object:
+    if isinstance(interest, Mapping):
+        return ", ".join(f"{described(rate)} in {state}" for state, rate in interest.items())
+    return f"{100 * interest:.6g}%" if isinstance(interest, float) else interest
+
+
+def shifted(interest: Any, shift: float) -> Any:
+    """Interest of any kind, with `shift` added to its effective or spot rates."""
+    if isinstance(interest, Choice):
+        return interest._mapped(lambda case: shifted(case, shift))
+    if isinstance(interest, Mapping):
+        moved = {rate: shifted(rate, shift) for rate in interest.values()}
+        return {state: moved[rate] for state, rate in interest.items()}
     if isinstance(interest, Curve):
         rates = interest.rates + shift
         return Curve.from_spot(interest.maturities, rates, beyond=interest._beyond)

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 from thiele import limits
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice, suggestion
+from thiele.formulas.choices import Choice, Choosable
 from thiele.formulas.formula import (
     CLOCKS,
     Formula,
     FormulaLike,
-    as_formula,
     checked,
     constant_value,
     rewrite,
     uses,
 )
 from thiele.formulas.functions import age, col, time
-from thiele.interest import Curve, effective_rate, shifted
+from thiele.interest import (
+    InterestByState,
+    InterestGiven,
+    checked_interest,
+    described,
+    shifted,
+)
+from thiele.moves import Move
 
 Transition = tuple[str, str]
 Target = Transition | str | list[str]
@@ -31,21 +38,62 @@ def arrow(transition: Transition) -> str:
     return f"{transition[0]} -> {transition[1]}"
 
 
+def _check_keys(keys: Iterable[object]) -> None:
+    for key in keys:
+        if not (
+            isinstance(key, tuple)
+            and len(key) == 2
+            and all(isinstance(state, str) and state for state in key)
+        ):
+            raise InputError(f"a transition is a pair of state names, not {key!r}")
+        if key[0] == key[1]:
+            raise InputError(f"transition {arrow(key)} must lead to another state")
+
+
+def _in_order(moves: Mapping[Transition, Move | Sequence[Move]]) -> list[tuple[Transition, Move]]:
+    found: list[tuple[Transition, Move]] = []
+    for key, given in moves.items():
+        listed: Sequence[object] = given if isinstance(given, list | tuple) else [given]
+        if not listed or not all(isinstance(move, Move) for move in listed):
+            raise InputError(f"{arrow(key)} in moves needs a th.Move or a list, not {given!r}")
+        found += [(key, move) for move in listed if isinstance(move, Move)]
+    if len(found) > limits.PAYMENTS:
+        raise InputError(f"a model may have at most {limits.PAYMENTS:,} moves, not {len(found):,}")
+    return found
+
+
 class Model(Viewable):
-    """Transition rates a year, by (origin, destination). States are ordered as they appear."""
+    """Transition rates a year, by (origin, destination). States are ordered as they appear.
 
-    __slots__ = ("_cache", "_states", "_transitions")
+    `moves` has the `Move` or list of them for each pair of states that is crossed on dates. Those
+    on one date apply in the order given.
+    """
 
-    def __init__(self, transitions: Mapping[Transition, FormulaLike]) -> None:
-        if not isinstance(transitions, Mapping) or not transitions:
+    __slots__ = ("_cache", "_links", "_moves", "_states", "_transitions")
+
+    def __init__(
+        self,
+        transitions: Mapping[Transition, FormulaLike] | None = None,
+        moves: Mapping[Transition, Move | Sequence[Move]] | None = None,
+    ) -> None:
+        transitions = {} if transitions is None else transitions
+        moves = {} if moves is None else moves
+        if not isinstance(moves, Mapping):
+            raise InputError("moves must be a mapping from (origin, destination) to a th.Move")
+        if not isinstance(transitions, Mapping) or not (transitions or moves):
             raise InputError("a model needs a mapping from (origin, destination) to a rate")
-        for key in transitions:
-            pair = isinstance(key, tuple) and len(key) == 2
-            if not pair or not all(isinstance(state, str) and state for state in key):
-                raise InputError(f"a transition is a pair of state names, not {key!r}")
-            if key[0] == key[1]:
-                raise InputError(f"transition {arrow(key)} must lead to another state")
-        self._states = tuple(dict.fromkeys(state for key in transitions for state in key))
+        _check_keys([*transitions, *moves])
+        self._assemble(transitions, _in_order(moves))
+
+    def _assemble(
+        self,
+        transitions: Mapping[Transition, FormulaLike],
+        moves: Iterable[tuple[Transition, Move]],
+    ) -> None:
+        self._moves = tuple(moves)
+        self._links = tuple(dict.fromkeys([*transitions, *(key for key, _ in self._moves)]))
+        """The pairs of states that are crossed, at a rate or on dates."""
+        self._states = tuple(dict.fromkeys(state for key in self._links for state in key))
         if len(self._states) > limits.STATES:
             raise InputError(
                 f"a model may have at most {limits.STATES} states, not {len(self._states)}"
@@ -53,9 +101,25 @@ class Model(Viewable):
         self._transitions: dict[Transition, Formula] = {}
         for key, value in transitions.items():
             what = f"the rate of {arrow(key)}"
+            if isinstance(value, Move):
+                raise InputError(f"{what} is a th.Move, which belongs in moves=")
             rate = self._transitions[key] = checked(value, what, CLOCKS)
             limits.number(constant_value(rate) or 0.0, what, 0)
         self._cache: dict[Any, Any] = {}
+
+    def _with(
+        self,
+        rates: Mapping[Transition, FormulaLike] | None = None,
+        moves: Iterable[tuple[Transition, Move]] | None = None,
+    ) -> Model:
+        """The model with some `rates` replaced, or with other `moves`, and the same states."""
+        own = self._moves if moves is None else moves
+        return assembled({**self._transitions, **(rates or {})}, own, self._states)
+
+    def _formulas(self) -> list[Formula]:
+        """The rates, and then all that the moves are made of."""
+        dated = (part for _, move in self._moves for part in move._formulas().values())
+        return [*self._transitions.values(), *dated]
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -67,22 +131,35 @@ class Model(Viewable):
         """The rates, by (origin, destination)."""
         return MappingProxyType(self._transitions)
 
+    @property
+    def moves(self) -> Mapping[Transition, tuple[Move, ...]]:
+        """The moves on dates, by (origin, destination)."""
+        keys = dict.fromkeys(key for key, _ in self._moves)
+        return {key: tuple(move for own, move in self._moves if own == key) for key in keys}
+
     def scaled(self, factors: Mapping[Any, FormulaLike]) -> Model:
-        """The model with rates multiplied: by transition, or all those into a named state."""
-        rates: dict[Transition, Formula] = dict(self._transitions)
+        """The model with rates multiplied: by transition, or all those into a named state.
+
+        The probability of a move is multiplied too, up to 1.
+        """
+        rates, moves = dict(self._transitions), self._moves
         for target, factor in factors.items():
             for key in self._matching(target):
                 what = f"the factor on {arrow(key)}"
-                multiple = as_formula(factor, what)
+                multiple = checked(factor, what, CLOCKS)
                 limits.number(constant_value(multiple) or 0.0, what, 0)
-                rates[key] = multiple * rates[key]
-        return Model(rates)
+                if key in rates:
+                    rates[key] = multiple * rates[key]
+                moves = tuple(
+                    (k, move._scaled(multiple) if k == key else move) for k, move in moves
+                )
+        return self._with(rates, moves)
 
     def _transition(self, given: Transition | str) -> Transition:
         """A transition of the model, from a pair or from text such as "healthy -> sick"."""
-        if isinstance(given, tuple) and given in self._transitions:
+        if isinstance(given, tuple) and given in self._links:
             return given
-        arrows = {arrow(key): key for key in self._transitions}
+        arrows = {arrow(key): key for key in self._links}
         parts = given if isinstance(given, tuple) else str(given).split("->")
         name = " -> ".join(str(part).strip() for part in parts)
         check_choice("transition", name, arrows)
@@ -96,20 +173,35 @@ class Model(Viewable):
         if target not in self._states and (isinstance(target, tuple) or "->" in str(target)):
             return [self._transition(target)]
         check_choice("state", target, self._states)
-        keys = [key for key in self._transitions if key[1] == target]
+        keys = [key for key in self._links if key[1] == target]
         if not keys:
             raise InputError(f'no transition leads into "{target}"')
         return keys
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._transitions,)
+        return assembled, (self._transitions, self._moves, self._states)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        return [(arrow(key), rate) for key, rate in self._transitions.items()]
+        return [(arrow(key), how) for key, how in (*self._transitions.items(), *self._moves)]
 
 
-class Basis(Viewable):
+def assembled(
+    rates: Mapping[Transition, FormulaLike],
+    moves: Iterable[tuple[Transition, Move]],
+    order: Sequence[str] = (),
+) -> Model:
+    """A model whose moves come in any order. The states in `order` come first."""
+    model = object.__new__(Model)
+    model._assemble(rates, moves)
+    model._states = tuple(dict.fromkeys([*order, *model._states]))
+    return model
+
+
+class Basis(Viewable, Choosable):
     """A model with interest: an effective annual rate, or a `Curve`.
+
+    The rate may be a formula in columns, `time` and `year`. A mapping gives the interest in each
+    state, and `th.by` chooses it by a policy's label.
 
     With a `premium_basis`, a premium that the policy does not give is set on that basis.
     """
@@ -117,7 +209,7 @@ class Basis(Viewable):
     __slots__ = ("_cache", "_interest", "_model", "_premium_basis")
 
     def __init__(
-        self, model: Model, interest: float | Curve, *, premium_basis: Basis | None = None
+        self, model: Model, interest: InterestGiven, *, premium_basis: Basis | None = None
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"a basis needs a th.Model, not {type(model).__name__}")
@@ -130,9 +222,7 @@ class Basis(Viewable):
                     "A transition that one of them ignores can have the rate 0."
                 )
         self._model, self._premium_basis = model, premium_basis
-        self._interest: float | Curve = (
-            interest if isinstance(interest, Curve) else effective_rate(interest, "interest")
-        )
+        self._interest = checked_interest(interest, model.states)
         self._cache: dict[Any, Any] = {}
 
     @property
@@ -141,8 +231,15 @@ class Basis(Viewable):
         return self._model
 
     @property
-    def interest(self) -> float | Curve:
-        """The effective annual rate, or the curve."""
+    def interest(self) -> InterestGiven:
+        """The effective annual rate or the curve, which may be by state or by label."""
+        return self._interest
+
+    @property
+    def _rate(self) -> InterestByState:
+        """The interest, once a policy's label has chosen it."""
+        if isinstance(self._interest, Choice):
+            raise InputError(f'this cannot take interest that is by "{self._interest.column}"')
         return self._interest
 
     @property
@@ -168,9 +265,8 @@ class Basis(Viewable):
         return _restore_basis, (self._model, self._interest, self._premium_basis)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        interest = self._interest
         rows: list[tuple[str, object]] = [
-            ("interest", interest if isinstance(interest, Curve) else f"{100 * interest:.6g}%"),
+            ("interest", described(self._interest)),
             *self._model._rows(),
         ]
         if self._premium_basis is not None:
@@ -178,7 +274,7 @@ class Basis(Viewable):
         return rows
 
 
-def _restore_basis(model: Model, interest: float | Curve, premium_basis: Basis | None) -> Basis:
+def _restore_basis(model: Model, interest: InterestGiven, premium_basis: Basis | None) -> Basis:
     return Basis(model, interest, premium_basis=premium_basis)
 
 
@@ -191,7 +287,7 @@ def joint_life(first: Model, second: Model, *, prefix: str = "second_") -> Model
     for model in (first, second):
         if not isinstance(model, Model):
             raise InputError(f"joint_life needs two models, not {type(model).__name__}")
-        if any(uses(rate, "duration") for rate in model.transitions.values()):
+        if any(uses(rate, "duration") for rate in model._formulas()):
             raise InputError(
                 "joint_life cannot take rates that depend on th.duration, since one life's "
                 "move would restart the other's clock"
@@ -218,7 +314,15 @@ def joint_life(first: Model, second: Model, *, prefix: str = "second_") -> Model
             for (origin, target), rate in first.transitions.items():
                 if origin == a:
                     rates[f"{a}/{b}", f"{target}/{b}"] = rate
-    return Model(rates)
+    moves = [
+        ((f"{origin}/{b}", f"{target}/{b}"), move)
+        for (origin, target), move in first._moves
+        for b in second.states
+    ]
+    for (origin, target), move in second._moves:
+        move = move._rewritten(lambda formula: rewrite(formula, own))
+        moves += [((f"{a}/{origin}", f"{a}/{target}"), move) for a in first.states]
+    return assembled(rates, moves, [f"{first.states[0]}/{second.states[0]}"])
 
 
 def check_state(model: Model, state: object, where: str = "") -> str:

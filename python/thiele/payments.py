@@ -8,12 +8,22 @@ from typing import Literal, NoReturn, TypeAlias
 
 from thiele import limits
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import CLOCKS, ZERO, Formula, FormulaLike, checked, constant_value
+from thiele.formulas.formula import (
+    CLOCKS,
+    UNKNOWNS,
+    ZERO,
+    Formula,
+    FormulaLike,
+    checked,
+    constant_value,
+)
 from thiele.formulas.functions import select
-from thiele.formulas.linear import split
+from thiele.formulas.linear import check_solvable
+from thiele.formulas.lines import number_in
 
 States: TypeAlias = str | Sequence[str]
 Timing: TypeAlias = Literal["advance", "arrear"]
+Frequency: TypeAlias = int | Formula | None
 
 
 def state_names(states: object, what: str) -> tuple[str, ...]:
@@ -33,25 +43,38 @@ def years(value: object, what: str) -> Formula:
     return formula
 
 
-def _frequency(value: object) -> int | None:
+def frequency_of(value: object) -> Frequency:
+    """A whole number of times a year, or a formula that gives one for each policy."""
+    if isinstance(value, Formula):
+        known = number_in(checked(value, "frequency", ()))
+        if known is None:
+            return value
+        value = known
     return None if value is None else limits.whole(value, "frequency", 1, limits.FREQUENCY)
 
 
+def chosen(frequency: Frequency) -> int | None:
+    """A frequency, once a policy's columns have settled it."""
+    if isinstance(frequency, Formula):
+        raise InputError(f"this cannot take the frequency {frequency!r}, which differs by policy")
+    return frequency
+
+
 def _amount(value: object) -> Formula:
-    amount = checked(value, "the amount", (*CLOCKS, "premium", "reserve"))
-    split(amount, "the amount")
+    amount = checked(value, "the amount", (*CLOCKS, *UNKNOWNS))
+    check_solvable(amount, "the amount")
     return amount
 
 
-def _window(start: object, end: object) -> tuple[Formula, Formula | None]:
+def window(start: object, end: object, what: str = "a payment") -> tuple[Formula, Formula | None]:
     first, last = years(start, "start"), None if end is None else years(end, "end")
     a, b = constant_value(first), None if last is None else constant_value(last)
     if a is not None and b is not None and b < a:
-        raise InputError(f"a payment cannot end at {b:g}, before its start at {a:g}")
+        raise InputError(f"{what} cannot end at {b:g}, before its start at {a:g}")
     return first, last
 
 
-class _Frozen:
+class Frozen:
     """Attributes are set once, since compiled plans are kept for each contract."""
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -67,13 +90,13 @@ class _Frozen:
         for name, value in self.__dict__.items():
             unset = isinstance(value, Formula) and constant_value(value) == 0 and name != "amount"
             unset |= value is None and (name not in parameters or parameters[name].default is None)
-            if not unset and value != "advance":
+            if not unset and (name != "timing" or value != parameters[name].default):
                 single = isinstance(value, tuple) and len(value) == 1
                 shown.append(f"{name}={value[0] if single else value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-class While(_Frozen):
+class While(Frozen):
     """`amount` a year while in `state`, which is one name, several, or None for any state.
 
     It is paid continuously, or in `frequency` instalments a year on a grid counted from issue,
@@ -86,7 +109,7 @@ class While(_Frozen):
         state: States | None,
         amount: FormulaLike = 1,
         *,
-        frequency: int | None = None,
+        frequency: Frequency = None,
         timing: Timing = "advance",
         start: FormulaLike = 0,
         end: FormulaLike | None = None,
@@ -96,9 +119,9 @@ class While(_Frozen):
         check_choice("timing", timing, ("advance", "arrear"))
         self.state = None if state is None else state_names(state, "the state of While")
         self.amount = _amount(amount)
-        self.frequency = _frequency(frequency)
+        self.frequency = frequency_of(frequency)
         self.timing = timing
-        self.start, self.end = _window(start, end)
+        self.start, self.end = window(start, end)
         self.waiting = years(waiting, "waiting")
         self.max_duration = None if max_duration is None else years(max_duration, "max_duration")
 
@@ -111,11 +134,12 @@ class WhileOrOnce(While):
         return At(0, self.state, ZERO if self.end is None else select(self.end, 0.0, self.amount))
 
 
-class On(_Frozen):
+class On(Frozen):
     """`amount` on entering `target`, from any state unless `source` is given.
 
     It is paid at once, or at the end of that 1/`frequency` of a policy year, for transitions
-    between `start` and `end`.
+    between `start` and `end`. With `timing="advance"` it counts as paid at the start of that
+    period, as in many monthly projections.
     """
 
     def __init__(
@@ -124,18 +148,23 @@ class On(_Frozen):
         amount: FormulaLike = 1,
         *,
         source: States | None = None,
-        frequency: int | None = None,
+        frequency: Frequency = None,
+        timing: Timing = "arrear",
         start: FormulaLike = 0,
         end: FormulaLike | None = None,
     ) -> None:
+        check_choice("timing", timing, ("advance", "arrear"))
+        if timing == "advance" and frequency is None:
+            raise InputError("a claim that is paid at the start of its period needs a frequency")
         self.target = state_names(target, "the target of On")
         self.amount = _amount(amount)
         self.source = None if source is None else state_names(source, "the source of On")
-        self.frequency = _frequency(frequency)
-        self.start, self.end = _window(start, end)
+        self.frequency = frequency_of(frequency)
+        self.timing = timing
+        self.start, self.end = window(start, end)
 
 
-class At(_Frozen):
+class At(Frozen):
     """`amount` at `time` years since issue, if in `state`: one name, several, or None for any."""
 
     def __init__(self, time: FormulaLike, state: States | None, amount: FormulaLike = 1) -> None:
@@ -144,14 +173,14 @@ class At(_Frozen):
         self.amount = _amount(amount)
 
 
-class Natural(_Frozen):
+class Natural(Frozen):
     """Premiums that charge each period's own expected cost, `frequency` times a year.
 
     With `frequency=None` they are paid continuously.
     """
 
-    def __init__(self, frequency: int | None = 1) -> None:
-        self.frequency = _frequency(frequency)
+    def __init__(self, frequency: Frequency = 1) -> None:
+        self.frequency = frequency_of(frequency)
 
 
 Payment: TypeAlias = While | On | At

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import Formula, columns_of
+from thiele.interest import rates_in
 from thiele.model import Basis, Model
 
 DEFAULTS = {"elapsed": 0.0, "duration": 0.0, "count": 1.0, "premium": float("nan")}
@@ -54,10 +55,11 @@ def formulas_of(model: Model | Basis, contract: Contract | None = None) -> list[
     """Every formula in the model or basis, and in the contract."""
     if isinstance(model, Basis):
         pricing = formulas_of(model.premium_basis) if model.premium_basis else []
-        return formulas_of(model.model, contract) + pricing
-    formulas = list(model.transitions.values())
+        rates = [rate for rate in rates_in(model.interest) if isinstance(rate, Formula)]
+        return formulas_of(model.model, contract) + rates + pricing
+    formulas = model._formulas()
     if contract is not None:
-        parts = [contract.term]
+        parts = [contract.term, contract._natural and contract._natural.frequency]
         for payments in contract._groups.values():
             parts += [part for payment in payments.values() for part in vars(payment).values()]
         formulas += [part for part in parts if isinstance(part, Formula)]

@@ -43,6 +43,11 @@ HORIZON = Control("horizon", math.inf)
 REGIME = Control("regime", 0.0)
 """The time at which the kernels of a stay read their steps in time."""
 
+ARRIVAL = Control("arrival", 0.0)
+"""For a stay that a move on a date began: the move's place in the model's order, from 1."""
+FUTURE = Control("future", 0.0)
+"""1 if `elapsed` may be negative, for a policy that is not yet issued."""
+
 LEVEL = Control("level")
 """The premium level."""
 FIXED = Control("fixed", 1.0)

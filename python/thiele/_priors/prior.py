@@ -174,7 +174,7 @@ class Prior:
     def check(self, plan: Plan) -> Needs:
         """The columns that a policy still needs. Only rates may read the hidden ones."""
         needs, model = plan.needs, plan.basis.model
-        own = formulas_of(model, plan.contract)[len(model.transitions) :]
+        own = formulas_of(model, plan.contract)[len(model._formulas()) :]
         for name in reads(own, self.names):
             raise InputError(
                 f'"{name}" is hidden, so only rates may depend on it, not the contract'

@@ -30,7 +30,7 @@ def _applies(plan: Plan, first: str) -> bool:
         return False
     streams = all_streams(plan, chain)[0]
     frequency = highest_frequency(streams)
-    formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts.all())]
+    formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts)]
     return (
         frequency >= _LEAST_FREQUENCY
         and not any(s.dates or s.lag == frequency for s in chain.own(plan.on_reserve))

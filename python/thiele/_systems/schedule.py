@@ -8,7 +8,7 @@ from functools import reduce
 from typing import Literal
 
 from thiele import limits
-from thiele._book.controls import ENTRY, HORIZON, OPENING, START, STOP
+from thiele._book.controls import ENTRY, FUTURE, HORIZON, OPENING, START, STOP
 from thiele._engine.linear import Condition, Grid
 from thiele.contract import Contract
 from thiele.errors import InputError
@@ -90,11 +90,11 @@ def highest_frequency(streams: Iterable[Stream]) -> int:
 def policy_conditions() -> list[Condition]:
     elapsed, stay, count = col("elapsed"), col("duration"), col("count")
     return [
-        Condition(elapsed, "{:g} is negative", (elapsed,), "elapsed"),
+        Condition(elapsed + FUTURE * limits.TERM, "{:g} is negative", (elapsed,), "elapsed"),
         Condition(stay, "{:g} is negative", (stay,), "duration"),
         Condition(count, "{:g} is negative", (count,), "count"),
         Condition(
-            elapsed + SAME_DATE - stay,
+            maximum(elapsed, 0.0) + SAME_DATE - stay,
             "{:g} years in the state is longer than the {:g} years that the policy has run",
             (stay, elapsed),
             "duration",

@@ -12,6 +12,8 @@ from thiele.formulas.expression import Expression, walk
 from thiele.formulas.text import to_text
 
 CLOCKS = ("age", "time", "year", "duration")
+RESERVES = ("reserve", "pricing_reserve")
+UNKNOWNS = ("premium", *RESERVES)
 
 
 class Formula(Expression):

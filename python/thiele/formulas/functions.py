@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from thiele import limits
 from thiele.errors import InputError
+from thiele.formulas.choices import Choice, Choosable
 from thiele.formulas.expression import Cases, Steps, label_text
 from thiele.formulas.formula import (
     ONE,
@@ -27,6 +28,7 @@ year = Formula("clock", (), "year")
 duration = Formula("clock", (), "duration")
 premium = Formula("unknown", (), "premium")
 reserve = Formula("unknown", (), "reserve")
+pricing_reserve = Formula("unknown", (), "pricing_reserve")
 
 UNDEFINED = constant(float("nan"))
 
@@ -44,13 +46,22 @@ def col(name: str) -> Formula:
     return Formula("col", (), _column_name(name))
 
 
-def by(name: str, cases: Mapping[Any, FormulaLike]) -> Formula:
-    """The formula in `cases` that matches the label in a policy's column."""
+@overload
+def by(name: str, cases: Mapping[Any, FormulaLike]) -> Formula: ...
+@overload
+def by(name: str, cases: Mapping[Any, Any]) -> Choice[Any]: ...
+def by(name: str, cases: Mapping[Any, Any]) -> Formula | Choice[Any]:
+    """The case that matches the label in a policy's column.
+
+    The cases are formulas, or else contracts, bases or interest, as in a book of several products.
+    """
     if not isinstance(cases, Mapping) or not cases:
         raise InputError(f'by("{name}") needs a mapping from labels to formulas')
     labels = tuple(label_text(label) for label in cases)
     if len(set(labels)) < len(labels):
         raise InputError(f'by("{name}") has the same label twice')
+    if any(isinstance(case, Choosable | Mapping) for case in cases.values()):
+        return Choice(_column_name(name), dict(zip(labels, cases.values(), strict=True)))
     values = [as_formula(value, f'case "{label}" of by') for label, value in cases.items()]
     code = Formula("code", (), (_column_name(name), labels))
     return Formula("bounded", (choose(code, values), code, *values), Cases(name, labels))

@@ -1,0 +1,60 @@
+"""A choice by a policy's label among things that are not formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, Generic, TypeVar
+
+Case = TypeVar("Case")
+Other = TypeVar("Other")
+
+
+class Choosable:
+    """What `th.by` can choose among, besides formulas."""
+
+    __slots__ = ()
+
+
+class Choice(Choosable, Generic[Case]):
+    """Contracts, bases or interest by the label in a `column`. Make one with `th.by`."""
+
+    __slots__ = ("_cache", "_cases", "_column")
+
+    def __init__(self, column: str, cases: Mapping[str, Case | Choice[Case]]) -> None:
+        self._column, self._cases = column, dict(cases)
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def column(self) -> str:
+        """The column that holds the label."""
+        return self._column
+
+    @property
+    def cases(self) -> Mapping[str, Case | Choice[Case]]:
+        """What each label stands for."""
+        return MappingProxyType(self._cases)
+
+    @property
+    def refusal(self) -> str:
+        """Why this is not a formula."""
+        return f'by("{self._column}") chooses among curves, bases or contracts, so is not a number'
+
+    def _mapped(self, change: Callable[[Case], Other]) -> Choice[Other]:
+        return Choice(
+            self._column,
+            {
+                label: case._mapped(change) if isinstance(case, Choice) else change(case)
+                for label, case in self._cases.items()
+            },
+        )
+
+    def _leaves(self) -> Iterator[Case]:
+        for case in self._cases.values():
+            yield from case._leaves() if isinstance(case, Choice) else [case]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Choice, (self._column, self._cases)
+
+    def __repr__(self) -> str:
+        return f'by("{self._column}", {self._cases!r})'
