@@ -75,3 +75,10 @@ def test_portfolio_deviations():
     v = th.value(INCOME, RATED, {name: column[3] for name, column in data.items()})
     assert found[3] ** 2 == approx(v.moments()[1], rel=1e-12)
     assert v.moments([0, 1, 2], "sick", order=4).shape == (3, 4)
+
+
+def test_moments_at_a_later_time_are_discounted_to_that_time():
+    basis = th.Basis(th.Model({("well", "sick"): 0.05, ("sick", "well"): 0.5}), 0.05)
+    contract = th.Contract(10, {"pay": th.While("sick", 100, waiting=0.5)})
+    new, older = (th.value(contract, basis, {"issue_age": 40, "elapsed": t}) for t in (0, 4))
+    assert new.moments(4, order=3) == pytest.approx(older.moments(order=3), rel=1e-6)

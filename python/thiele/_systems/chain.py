@@ -159,9 +159,9 @@ class Chain:
                 linear.flow(p[target], p[origin], rate)
         return p
 
-    def discount(self) -> Formula:
-        """From the current time back to the valuation date."""
-        return exp(-accumulated(self.interest, col("elapsed"), time))
+    def discount(self, since: Formula = START) -> Formula:
+        """From the current time back to the start of the sweep, or to another time since issue."""
+        return exp(-accumulated(self.interest, since, time))
 
     def settled(self, stream: Stream) -> Formula:
         """The value of a stream's amount at the time that it falls due."""

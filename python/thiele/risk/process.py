@@ -16,13 +16,14 @@ from thiele._systems.net_payments import net_payments
 from thiele._systems.plan import Plan
 from thiele._systems.solving import solve
 from thiele.formulas.formula import ZERO
-from thiele.formulas.functions import product, select
+from thiele.formulas.functions import col, product, select
 
 
 def process(plan: Plan, first: str) -> tuple[Linear, list[str], list[Sojourn]]:
     """The empty system, and the states that can be reached, with `first` first."""
     net = net_payments(plan, first, whole=True)
-    chain, v = net.chain, net.chain.discount()
+    # The valuation date is before the start for a policy that is not yet issued.
+    chain, v = net.chain, net.chain.discount(col("elapsed"))
     names = sorted(chain.states, key=lambda state: state != first)
     lumps, annuities = chain.lumps(net.streams), chain.annuities(net.streams)
     subjects = chain.subjects(net.streams)
