@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from thiele._book.controls import DEFAULT_VALUES, ENTRY, START, Control
+from thiele._book.controls import DEFAULT_VALUES, ENTRY, FUTURE, START, Control
 from thiele.errors import FAULTS_SHOWN, Fault, InputError, rows_error
 from thiele.limits import Floats, Integers
 
@@ -16,7 +16,7 @@ Key: TypeAlias = str | Control | tuple[str, tuple[str, ...]]
 """A number column's name, a control, or a label column's name and the labels to number it by."""
 
 
-_START, _ENTRY = START.column, ENTRY.column
+_START, _ENTRY, _FUTURE = START.column, ENTRY.column, FUTURE.column
 
 
 class Labels(NamedTuple):
@@ -67,13 +67,22 @@ class Book:
         if value is not None:
             return value
         if name == _START:
-            return self.numbers["elapsed"]
+            elapsed = self.numbers["elapsed"]
+            return elapsed - self.wait if _FUTURE in self.numbers else elapsed
         if name == _ENTRY:
             return self[_START] - self.numbers["duration"]
         return DEFAULT_VALUES[name]
 
     def __contains__(self, control: Control) -> bool:
         return control.column in self.numbers
+
+    @property
+    def wait(self) -> Numbers:
+        """`elapsed` for a policy that is not yet issued, which is negative, and otherwise 0."""
+        if _FUTURE not in self.numbers:
+            return 0.0
+        elapsed = self.numbers["elapsed"]
+        return min(elapsed, 0.0) if isinstance(elapsed, float) else np.minimum(elapsed, 0.0)
 
     def array(self, key: Key) -> Floats:
         return np.broadcast_to(self[key], self.size)
@@ -96,7 +105,7 @@ class Book:
 
     def at_issue(self) -> Book:
         issued = self.labelled(state=self.labels["issue_state"])
-        return issued.having(elapsed=0.0, duration=0.0).steered({START: 0.0})
+        return issued.having(elapsed=self.wait, duration=0.0).steered({START: 0.0})
 
     def take(self, index: Integers) -> Book:
         def of(column: Numbers) -> Numbers:

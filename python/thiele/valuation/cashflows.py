@@ -25,7 +25,7 @@ def _tally(
 ) -> Floats:
     """For policies in one state, as [policy][period][amount, present value][payment]."""
     book = with_horizon(plan, book, effort, discounted=False)
-    book = book.steered({ORIGIN: book[START] if origin is None else origin})
+    book = book.steered({ORIGIN: book[START] + book.wait if origin is None else origin})
     # A year more leaves room for claims that are paid after the end.
     count = int(np.ceil(((sweep_ends(plan, book, effort) - book[ORIGIN]).max() + 1) * frequency))
     if count > limits.TIMES:
