@@ -11,12 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thiele._book.cases import Bases, Contracts
 from thiele._policies import batches
-from thiele.contract import Contract
 from thiele.errors import InputError, ThieleError
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
-from thiele.model import Basis
 from thiele.risk import stress
 from thiele.runs import Piece, Run
 
@@ -81,12 +80,13 @@ def pieces(client: Any, run: Run) -> Iterator[Piece]:
 
 def value_dataset(
     client: Any,
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: str | os.PathLike[str],
-    scenarios: Mapping[str, Basis | Mapping[Any, float]] | None = None,
+    scenarios: Mapping[str, Bases | Mapping[Any, float]] | None = None,
     *,
     output: str | os.PathLike[str] | None = None,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -102,7 +102,14 @@ def value_dataset(
 
     bases = stress.stressed_bases(basis, scenarios or {})
     run = Run(
-        contract, basis, as_path(policies), bases, options=options, rtol=rtol, threads=threads
+        contract,
+        basis,
+        as_path(policies),
+        bases,
+        options=options,
+        rtol=rtol,
+        threads=threads,
+        future=future,
     )
     if output is None:
         return pl.concat(piece.results for piece in pieces(client, run))

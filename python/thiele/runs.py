@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from thiele._book.cases import Bases, Contracts
 from thiele._book.columns import ColumnUse, Needs
 from thiele._policies import batches
-from thiele._systems.plan import plan_of
-from thiele.contract import Contract
 from thiele.errors import Fault, InputError
 from thiele.io.options import FileOptions
-from thiele.model import Basis
 from thiele.risk import stress
+from thiele.valuation.lineup import Lineup
 from thiele.valuation.portfolio import value_chunks
 
 if TYPE_CHECKING:
@@ -36,39 +35,43 @@ class Piece(NamedTuple):
 class Run:
     """Everything that a worker needs. With `keep_going`, bad rows are not an error."""
 
-    contract: Contract
-    basis: Basis
+    contract: Contracts
+    basis: Bases
     policies: Path
-    scenarios: Mapping[str, Basis] = field(default_factory=dict)
+    scenarios: Mapping[str, Bases] = field(default_factory=dict)
     deviation: bool = False
     keep_going: bool = False
     options: FileOptions | None = None
     rtol: float | None = None
     threads: int | None = None
+    future: bool = False
+
+    def _lineup(self) -> Lineup:
+        products = self.contract, self.basis, self.scenarios
+        return Lineup(*products, rtol=self.rtol, threads=self.threads, future=self.future)
 
     @property
     def tolerance(self) -> float:
-        return plan_of(self.contract, self.basis).effort(self.rtol, self.threads).rtol
+        return self._lineup().effort.rtol
 
     @property
     def needs(self) -> Needs:
-        return stress.scenario_needs(plan_of(self.contract, self.basis), self.scenarios)
+        return self._lineup().needs
 
     def pieces(self, part: Path | None = None) -> Generator[Piece, None, None]:
         """The whole file in order, or one part of a Parquet dataset."""
-        plan = plan_of(self.contract, self.basis)
-        effort = plan.effort(self.rtol, self.threads)
+        lineup = self._lineup()
         if self.scenarios and self.deviation:
             raise InputError("the standard deviation is not available together with scenarios")
         faults: list[Fault] = []
         rejects = faults.extend if self.keep_going else None
-        chunks = batches.chunks(self.policies, self.needs, self.options, part)
+        chunks = batches.chunks(self.policies, lineup.needs, self.options, part)
         valued = (
-            stress.scenario_chunks(plan, self.scenarios, chunks, effort, rejects)
+            stress.scenario_chunks(lineup, chunks, rejects)
             if self.scenarios
-            else value_chunks(plan, chunks, effort, self.deviation, rejects)
+            else value_chunks(lineup, chunks, self.deviation, rejects)
         )
         for chunk, results in valued:
-            totals = stress.totals(chunk, results.drop("deviation", strict=False))
+            totals = stress.totals(chunk, results.drop("deviation", "net_deviation", strict=False))
             yield Piece(results, totals, chunk.book.size, faults.copy(), chunk.progress, chunk.use)
             faults.clear()

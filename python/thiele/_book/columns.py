@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from thiele.contract import Contract
 from thiele.errors import InputError
@@ -16,6 +16,13 @@ DEFAULTS = {"elapsed": 0.0, "duration": 0.0, "count": 1.0, "premium": float("nan
 """The number columns that a policy may leave out. Only `premium` may be blank in a row."""
 
 STATE_COLUMNS = ("state", "issue_state")
+
+When: TypeAlias = tuple[tuple[str, str], ...]
+"""Columns and their labels, in the order in which choices ask for them."""
+
+
+def whose(when: When) -> str:
+    return " and ".join(f'{column} "{label}"' for column, label in when)
 
 
 class ColumnUse(NamedTuple):
@@ -32,12 +39,20 @@ class Needs:
     `numbers` must be there, and so must `labels`, with one of the labels listed. Those in
     `DEFAULTS` and `STATE_COLUMNS`, and `id`, are read if present. `extra` columns must be there
     and are kept as they are, to group by.
+
+    With `cases`, a row needs only what the case for its labels does, and `optional` are the columns
+    that some case can do without. A case does not read its `ignored` columns, which have defaults.
+    `future` allows dates of issue after the valuation date.
     """
 
     numbers: tuple[str, ...]
     labels: Mapping[str, tuple[str, ...]]
     states: tuple[str, ...]
     extra: tuple[str, ...] = ()
+    cases: tuple[tuple[When, Needs], ...] = ()
+    optional: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()
+    future: bool = False
 
     def keeping(self, names: Iterable[str]) -> Needs:
         return replace(self, extra=tuple(dict.fromkeys((*self.extra, *names))))
@@ -48,7 +63,26 @@ class Needs:
             self,
             numbers=tuple(name for name in self.numbers if name not in hidden),
             labels={name: cases for name, cases in self.labels.items() if name not in hidden},
+            cases=tuple((when, needs.without(hidden)) for when, needs in self.cases),
+            optional=tuple(name for name in self.optional if name not in hidden),
         )
+
+
+def joined(cases: Sequence[tuple[When, Needs]]) -> Needs:
+    """The needs of a book in which each row is one of the cases."""
+    labels: dict[str, tuple[str, ...]] = {}
+    read = []
+    for when, needs in cases:
+        own = [*((column, (label,)) for column, label in when), *needs.labels.items()]
+        for name, known in own:
+            labels[name] = tuple(dict.fromkeys((*labels.get(name, ()), *known)))
+        read.append({*needs.numbers, *dict(own)})
+    numbers = tuple(dict.fromkeys(name for _, needs in cases for name in needs.numbers))
+    for name in labels.keys() & {*numbers, *DEFAULTS}:
+        raise InputError(f'column "{name}" is used both as a number and as a label')
+    states = tuple(dict.fromkeys(state for _, needs in cases for state in needs.states))
+    optional = tuple(name for name in (*numbers, *labels) if not all(name in r for r in read))
+    return Needs(numbers, labels, states, cases=tuple(cases), optional=optional)
 
 
 def formulas_of(model: Model | Basis, contract: Contract | None = None) -> list[Formula]:

@@ -45,6 +45,8 @@ REGIME = Control("regime", 0.0)
 
 ARRIVAL = Control("arrival", 0.0)
 """For a stay that a move on a date began: the move's place in the model's order, from 1."""
+CASE = Control("case")
+"""In a book of several products, the position of a row's own among `Needs.cases`."""
 FUTURE = Control("future", 0.0)
 """1 if `elapsed` may be negative, for a policy that is not yet issued."""
 

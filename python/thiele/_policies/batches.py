@@ -12,6 +12,7 @@ import numpy as np
 
 from thiele._book.book import Book, Labels, Numbers, Origin
 from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
+from thiele._book.controls import CASE
 from thiele._engine.numerals import Numerals
 from thiele.errors import AccuracyError, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
@@ -146,22 +147,23 @@ def dataset_parts(
 
 
 def _codes(labels: pl.Series, known: tuple[str, ...]) -> Floats:
-    """The position of each label among those known."""
+    """The position of each label among those known. It is 0 for one that its row does not read."""
     import polars as pl
 
     if len(known) > 4 or labels.dtype != pl.String:
-        return labels.cast(pl.Enum(known)).to_physical().cast(pl.Float64).to_numpy()
+        numbered = labels.cast(pl.Enum(known), strict=False).to_physical()
+        return numbered.fill_null(0).cast(pl.Float64).to_numpy()
     # A few comparisons are quicker than hashing.
     codes = np.zeros(len(labels), np.uint8)
     for code, label in enumerate(known[1:], 1):
-        codes += (labels == label).to_numpy() * np.uint8(code)
+        codes += labels.eq_missing(label).to_numpy() * np.uint8(code)
     return codes.astype(np.float64)
 
 
 def _chunk(batch: Batch, needs: Needs) -> Chunk:
     frame = batch.frame
     numbers: dict[str, Numbers] = dict(DEFAULTS)
-    for name in (*needs.numbers, *DEFAULTS):
+    for name in (*needs.numbers, *DEFAULTS, CASE.column):
         if name in frame.columns:
             numbers[name] = np.require(frame[name].to_numpy(), np.float64, "A")
     labels = {}

@@ -9,18 +9,21 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
+from operator import or_
 
 import numpy as np
 import polars as pl
 
-from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
+from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs, When, whose
+from thiele._book.controls import CASE
 from thiele._policies.headers import Match
 from thiele._policies.notation import Notation
 from thiele.errors import Fault, InputError, suggestion
 from thiele.formulas.expression import label_text
 from thiele.io import dates
+from thiele.io.option_names import column_option, option
 from thiele.io.options import PER_YEAR, FileOptions
 from thiele.io.text import valueless
 from thiele.io.text.cells import Cells
@@ -86,6 +89,8 @@ def clean(cells: Cells, match: Match, needs: Needs, notation: Notation, progress
     for name, position in match.kept.items():
         sheet.keep(name, position)
     sheet.check_shape()
+    if needs.cases:
+        sheet.read_cases(needs)
     positions = match.numbers.values()
     written = sum(cells.column(position).dtype == pl.String for position in positions)
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
@@ -95,14 +100,21 @@ def clean(cells: Cells, match: Match, needs: Needs, notation: Notation, progress
             sheet.check_numbers(name, column, notation.decimal)
     for name, unit in options.units.items():
         sheet.columns[name] = _in_years(sheet.columns[name], unit)
-    for name, position in match.labels.items():
-        known = needs.labels.get(name, needs.states)
-        if name in STATE_COLUMNS:
-            known = tuple(label for label in known if label in needs.states)
-        sheet.read_labels(name, position, known)
+    for name in match.labels:
+        if needs.cases:
+            sheet.read_own_labels(name, needs)
+        else:
+            sheet.columns[name] = sheet.read_labels(name, _known(name, needs))
     if match.spans:
-        sheet.read_spans(notation.date_order, options)
+        sheet.read_spans(notation.date_order, options, needs.future)
     return sheet.batch(progress)
+
+
+def _known(name: str, needs: Needs) -> tuple[str, ...]:
+    """The labels that a column may have."""
+    if name not in STATE_COLUMNS:
+        return needs.labels.get(name, ())
+    return tuple(label for label in needs.labels.get(name, needs.states) if label in needs.states)
 
 
 def _check_types(cells: Cells, match: Match) -> None:
@@ -135,9 +147,17 @@ class _Sheet:
         self.cells, self.match = cells, match
         self.columns: dict[str, pl.Series] = {}
         self.problems: dict[int, tuple[str, str | None, str | None]] = {}
+        self.readers: dict[str, pl.Series] = {}
+        """The rows that read a column, for each that some product does not."""
 
-    def blame(self, bad: pl.Series, position: int, reason: Callable[[str | None], str]) -> None:
-        indices = bad.arg_true()
+    def blame(
+        self,
+        bad: pl.Series,
+        position: int,
+        reason: Callable[[str | None], str],
+        rows: pl.Series | None = None,
+    ) -> None:
+        indices = (bad if rows is None else bad & rows).arg_true()
         values = _as_text(self.cells.column(position).gather(indices))
         if self.cells.column(position).dtype.is_float():
             values = values.fill_null(self.cells.column(position).gather(indices).cast(pl.String))
@@ -190,22 +210,103 @@ class _Sheet:
             bad = ~numbers.is_finite().fill_null(False)
             if name == "premium":
                 bad &= ~_blank(column)
-            self.blame(bad, position, lambda value: not_a_number(value, mark))
+            self.blame(
+                bad, position, lambda value: not_a_number(value, mark), self.readers.get(name)
+            )
 
-    def read_labels(self, name: str, position: int, known: Sequence[str]) -> None:
-        text = self.columns[name] = _as_text(self.cells.column(position))
-        if _all_among(text, known):
+    def _lacking(self, name: str, rows: pl.Series, when: When) -> None:
+        reason = (
+            f"there is no such column, and {whose(when)} needs it. "
+            f"If it has another header, give {column_option(name)}."
+        )
+        for index in rows.arg_true().to_list():
+            self.problems.setdefault(index, (reason, name, None))
+
+    def _rows_of(self, cases: Sequence[int]) -> pl.Series:
+        # Rows whose labels choose no case are at the end.
+        wanted = np.zeros(self._case_count + 1, dtype=bool)
+        wanted[list(cases)] = True
+        return pl.Series(wanted[self._case])
+
+    def read_cases(self, needs: Needs) -> None:
+        """Find each row's case from its labels, and so the rows that need each column."""
+        cases, match = needs.cases, self.match
+        self._case_count = len(cases)
+        self._case = np.full(len(self.cells), len(cases))
+
+        def choose(among: list[int], when: When, rows: pl.Series) -> None:
+            depth, first = len(when), cases[among[0]][0]
+            if depth == len(first):
+                self._case[rows.arg_true().to_numpy()] = among[0]
+                return
+            column, branches = first[depth][0], dict[str, list[int]]()
+            if column not in match.labels:
+                return self._lacking(column, rows, when)
+            for k in among:
+                branches.setdefault(cases[k][0][depth][1], []).append(k)
+            labels = self.read_labels(column, tuple(branches), rows, when)
+            self._merge(column, labels, rows)
+            for label, below in branches.items():
+                choose(below, (*when, (column, label)), rows & labels.eq_missing(label))
+
+        choose(list(range(len(cases))), (), pl.Series(np.ones(len(self.cells), dtype=bool)))
+        self.columns[CASE.column] = pl.Series(self._case, dtype=pl.Float64)
+        for name in needs.optional:
+            own = [k for k, (_, n) in enumerate(cases) if name in (*n.numbers, *n.labels)]
+            self.readers[name] = self._rows_of(own)
+            if name not in match.positions and name not in match.spans:
+                for k in own:
+                    self._lacking(name, self._rows_of([k]), cases[k][0])
+        for name in {name for _, own in cases for name in own.ignored}:
+            readers = [k for k, (_, own) in enumerate(cases) if name not in own.ignored]
+            self.readers[name] = self._rows_of(readers)
+
+    def _merge(self, name: str, labels: pl.Series, rows: pl.Series) -> None:
+        """Rows that do not read the column keep their text, to be grouped by."""
+        if rows.all():
+            self.columns[name] = labels
             return
+        if name not in self.columns:
+            text = _as_text(self.cells.column(self.match.labels[name]))
+            self.columns[name] = text.str.strip_chars() if self.cells.spaces else text
+        self.columns[name] = labels.zip_with(rows, self.columns[name])
+
+    def read_own_labels(self, name: str, needs: Needs) -> None:
+        """Each row's label among those of its own case. A blank state is the model's first."""
+        alike: dict[tuple[tuple[str, ...], str | None], list[int]] = {}
+        for k, (_, own) in enumerate(needs.cases):
+            first = own.states[0] if name in STATE_COLUMNS else None
+            if known := _known(name, own):
+                alike.setdefault((known, first if first in known else None), []).append(k)
+        for (known, first), cases in alike.items():
+            rows, when = self._rows_of(cases), needs.cases[cases[0]][0] if len(cases) == 1 else ()
+            self._merge(name, self.read_labels(name, known, rows, when, first), rows)
+
+    def read_labels(
+        self,
+        name: str,
+        known: Sequence[str],
+        rows: pl.Series | None = None,
+        when: When = (),
+        blank: str | None = None,
+    ) -> pl.Series:
+        """The labels as they are `known`. Only those of `rows` matter."""
+        position = self.match.labels[name]
+        text = _as_text(self.cells.column(position))
+        text = text if blank is None else text.fill_null(blank)
+        if _all_among(text if rows is None or rows.all() else text.filter(rows), known):
+            return text
         fits: dict[str, list[str]] = {}
         for label in known:
             fits.setdefault(_loose(label_text(label)), []).append(label)
         spelling = {label: label for label in known}
         for value in text.drop_nulls().unique():
             found = [value.strip()] if value.strip() in known else fits.get(_loose(value), [])
+            found = [blank] if blank is not None and not value.strip() else found
             if len(found) == 1:
                 spelling.setdefault(value, found[0])
         labels = text.replace_strict(spelling, default=None, return_dtype=pl.String)
-        self.columns[name] = labels
+        owner = f" for {whose(when)}" if when else ""
         kind = "state" if name in STATE_COLUMNS else "label"
 
         def reason(value: str | None) -> str:
@@ -213,11 +314,16 @@ class _Sheet:
                 return f"the cell is empty, and a {kind} is needed. {suggestion('', known)}"
             if rivals := fits.get(_loose(value)):
                 return f'"{value}" could be any of {", ".join(rivals)}'
-            return f'unknown {kind} "{value}". {suggestion(value, known)}'
+            return f'unknown {kind} "{value}"{owner}. {suggestion(value, known)}'
 
-        self.blame(labels.is_null(), position, reason)
+        self.blame(labels.is_null(), position, reason, rows)
+        return labels
 
-    def _read_dates(self, position: int, order: str | None, options: FileOptions) -> dates.Days:
+    def _read_dates(self, name: str, order: str | None, options: FileOptions) -> dates.Days:
+        position, spans = self.match.dates[name], self.match.spans
+        users = [self.readers.get(k) for k in spans if name in (spans[k], "issue_date")]
+        some = [rows for rows in users if rows is not None]
+        rows = reduce(or_, some) if len(some) == len(users) else None
         text = _date_text(self.cells.column(position))
         values = text.drop_nulls().unique()
         found = pl.Series(
@@ -229,13 +335,13 @@ class _Sheet:
         def reason(value: str | None) -> str:
             return dates.not_a_date(value and dates.completed(value, options), order)
 
-        self.blame(days.is_null(), position, reason)
+        self.blame(days.is_null(), position, reason, rows)
         return days.cast(pl.Date).fill_null(datetime.date(2000, 1, 1)).to_numpy()
 
-    def read_spans(self, order: str | None, options: FileOptions) -> None:
+    def read_spans(self, order: str | None, options: FileOptions, future: bool) -> None:
         """Work out ages at issue, the calendar time of issue, and the years since."""
         positions, today = self.match.dates, options.date
-        days = {name: self._read_dates(at, order, options) for name, at in positions.items()}
+        days = {name: self._read_dates(name, order, options) for name in positions}
         issue = days["issue_date"]
         for name, origin in self.match.spans.items():
             if not len(issue):
@@ -243,16 +349,23 @@ class _Sheet:
             elif name == "issue_year":
                 years = 2000 + dates.years_between(np.array(["2000-01-01"], "M8[D]"), issue)
             elif name == "elapsed":
-                years = dates.years_between(issue, np.array([today], "M8[D]"))
-                late = f"is after the valuation date, {today}"
-                self._refuse_negative(years, positions[origin], late)
+                now = np.array([today], "M8[D]")
+                years = dates.years_between(issue, now)
+                if not future:
+                    late = f"is after the valuation date, {today}. For policies that are not yet "
+                    self._refuse_negative(name, years, f"{late}issued, give {option('future')}.")
+                elif (ahead := years < 0).any():
+                    # The wait is counted forward, so that a date a year ahead gives exactly 1.
+                    later = issue[ahead]
+                    years[ahead] = -dates.years_between(np.repeat(now, len(later)), later)
             else:
                 years = dates.years_between(days[origin], issue)
-                self._refuse_negative(years, positions[origin], "is after the issue date")
+                self._refuse_negative(name, years, "is after the issue date")
             self.columns[name] = pl.Series(years)
 
-    def _refuse_negative(self, years: Floats, position: int, reason: str) -> None:
-        self.blame(pl.Series(years < 0), position, lambda value: f"{value} {reason}")
+    def _refuse_negative(self, name: str, years: Floats, reason: str) -> None:
+        position, rows = self.match.dates[self.match.spans[name]], self.readers.get(name)
+        self.blame(pl.Series(years < 0), position, lambda value: f"{value} {reason}", rows)
 
     def batch(self, progress: float) -> Batch:
         cells = self.cells

@@ -199,7 +199,8 @@ def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) ->
     spare = [text for k, text in enumerate(headers) if text and k not in found.values()]
     spans = _spans(found, needs, options)
     for name in (*needs.numbers, *needs.labels, *needs.extra):
-        if name not in found and name not in spans:
+        spared = name in needs.optional and name not in needs.extra
+        if name not in found and name not in spans and not spared:
             birth = _birth_column(name)
             other = f" It can also follow from {birth} and issue_date." if birth else ""
             nearest = suggestion(name, spare) if spare else "The other columns are all in use."

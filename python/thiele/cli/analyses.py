@@ -12,8 +12,8 @@ from thiele._policies import batches
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
-from thiele.risk.stress import scenario_needs
 from thiele.valuation.flow_totals import FlowTotals
+from thiele.valuation.lineup import Lineup
 
 
 def cashflows(
@@ -29,14 +29,14 @@ def cashflows(
     import polars as pl
 
     job.protect([output, per_policy])
-    plan, names = job.plan, list(dict.fromkeys(by or ()))
-    totals, summary = FlowTotals(plan, plan.effort(job.rtol, job.threads), frequency, names), []
+    lineup, names = job.lineup, list(dict.fromkeys(by or ()))
+    totals, summary = FlowTotals(lineup, frequency, names), []
     with ExitStack() as stack:
         policies, periods = (
             path and stack.enter_context(job.writer(path)) for path in (per_policy, output)
         )
         advance = stack.enter_context(terminal.progress("Projecting"))
-        for chunk in batches.chunks(job.policies, plan.needs.keeping(names), job.options):
+        for chunk in batches.chunks(job.policies, lineup.needs.keeping(names), job.options):
             totals.add(chunk, policies.write if policies else None)
             advance(chunk.progress)
         for flows in totals.frames():
@@ -82,12 +82,13 @@ def solidarity(
     job.protect([output])
     factors, groups = _factors(tariff), _factors(by)
     writer = job.writer(output) if output else None
-    contract, basis = job.plan.contract, job.plan.basis
+    contract, basis = job.described.contract, job.described.basis
     found = cross_subsidy(
         contract,
         basis,
         job.policies,
         factors,
+        future=job.future,
         options=job.options,
         rtol=job.rtol,
         threads=job.threads,
@@ -107,7 +108,7 @@ def solidarity(
         ["measure", "value"], [*measures, ("probabilistic solidarity", found.probabilistic)]
     )
     terminal.say("\nA positive transfer is paid beyond a group's own cost.")
-    terminal.show_use(job.use(job.plan.needs.keeping([*factors, *groups])))
+    terminal.show_use(job.use(job.lineup.needs.keeping([*factors, *groups])))
     if writer is not None:
         with writer:
             writer.write(found.policies)
@@ -129,10 +130,13 @@ def report(
             job.product,
             job.policies,
             output,
+            future=job.future,
             options=job.options,
             rtol=job.rtol,
             threads=job.threads,
             progress=advance,
         )
     terminal.say(f"The report is in {output}.")
-    terminal.show_use(job.use(scenario_needs(job.plan, job.described.scenarios)))
+    product = job.described
+    lineup = Lineup(product.contract, product.basis, product.scenarios, future=job.future)
+    terminal.show_use(job.use(lineup.needs))

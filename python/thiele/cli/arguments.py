@@ -13,9 +13,9 @@ from typer import Argument, Option
 
 from thiele._book.columns import ColumnUse, Needs
 from thiele._policies import batches
-from thiele._systems.plan import Plan, plan_of
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
+from thiele.valuation.lineup import Lineup
 
 if TYPE_CHECKING:
     from thiele.io.products import builder
@@ -37,6 +37,7 @@ class Job:
     options: FileOptions
     rtol: float | None
     threads: int | None
+    future: bool = False
 
     @functools.cached_property
     def described(self) -> builder.ProductFile:
@@ -45,8 +46,9 @@ class Job:
         return build_product(self.product)
 
     @functools.cached_property
-    def plan(self) -> Plan:
-        return plan_of(self.described.contract, self.described.basis)
+    def lineup(self) -> Lineup:
+        contract, basis = self.described.contract, self.described.basis
+        return Lineup(contract, basis, rtol=self.rtol, threads=self.threads, future=self.future)
 
     @functools.cached_property
     def _inputs(self) -> list[Path]:
@@ -66,7 +68,7 @@ class Job:
     def _provenance(self) -> dict[str, str]:
         from thiele.io.results.writing import provenance
 
-        return provenance(self.plan.effort(self.rtol).rtol, self._inputs)
+        return provenance(self.lineup.effort.rtol, self._inputs)
 
     def writer(self, output: Path) -> ResultWriter:
         from thiele.io.results.writing import ResultWriter
@@ -90,6 +92,9 @@ def _job(
         float | None, Option(help="The relative tolerance: 1e-8, or 1e-6 with duration.")
     ] = None,
     threads: Annotated[int | None, Option(help="By default, one for each processor.")] = None,
+    future: Annotated[
+        bool, Option("--future", help="Allow policies that are issued after the valuation date.")
+    ] = False,
     date: Annotated[str | None, _reading("The valuation date, for policies with dates.")] = None,
     column: Annotated[
         list[str] | None, _reading("The file's header for a column.", metavar="NAME=HEADER")
@@ -131,7 +136,7 @@ def _job(
         cells=cells,
         units=named_values(unit, "--unit needs NAME=UNIT"),
     )
-    return Job(product, policies, options, rtol, threads)
+    return Job(product, policies, options, rtol, threads, future)
 
 
 def named_values(texts: list[str] | None, rule: str) -> dict[str, str]:

@@ -70,8 +70,8 @@ def value(
     bases = job.described.scenarios if scenarios else {}
     if scenarios and not bases:
         raise InputError(f"{job.product} has no [scenarios]")
-    contract, basis = job.plan.contract, job.plan.basis
-    options = deviation, rejects is not None, job.options, job.rtol, job.threads
+    contract, basis = job.described.contract, job.described.basis
+    options = deviation, rejects is not None, job.options, job.rtol, job.threads, job.future
     run = Run(contract, basis, job.policies, stress.stressed_bases(basis, bases), *options)
     totals, valued, refused = [], 0, 0
     with ExitStack() as stack:
@@ -112,11 +112,11 @@ def _count(count: int, one: str, many: str) -> str:
 
 def check(job: Job) -> None:
     """Check a product and its policies without valuing them."""
-    plan, count = job.plan, 0
-    threads = plan.effort(job.rtol, job.threads).threads
+    lineup, count = job.lineup, 0
+    lineup.groups  # noqa: B018 (refuses names that a valuation would)
     with terminal.progress("Checking") as advance:
-        for chunk in batches.chunks(job.policies, plan.needs, job.options):
-            chunk.attempt(lambda book: checks.check(plan, book, threads))
+        for chunk in batches.chunks(job.policies, lineup.needs, job.options):
+            lineup.attempt(chunk, lambda p: checks.check(p.plan, p.book, p.effort.threads))
             count += chunk.book.size
             advance(chunk.progress)
     terminal.say(f"No faults in the product or in {_count(count, 'policy', 'policies')}.")

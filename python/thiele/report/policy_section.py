@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from thiele import plot, risk
+from thiele._systems.plan import Plan
 from thiele.errors import ThieleError
 from thiele.plot import times
 from thiele.report import markup
@@ -25,10 +26,10 @@ _DRAWN = 1e-3
 """A tolerance that is finer than a picture can show."""
 
 
-def _facts(survey: Survey, policy: dict[str, Any], valuation: Valuation) -> list[Html]:
-    needs = survey.plan.needs
+def _facts(plan: Plan, policy: dict[str, Any], valuation: Valuation) -> list[Html]:
+    needs = plan.needs
     names = [*needs.numbers, *needs.labels, "elapsed", "state"]
-    names += ["duration"] if survey.plan.uses_duration else []
+    names += ["duration"] if plan.uses_duration else []
     given = {name: policy[name] for name in names}
     columns = "; ".join(
         f"{name} = {x:,.10g}" if isinstance(x, float) else f"{name} = {x}"
@@ -40,7 +41,7 @@ def _facts(survey: Survey, policy: dict[str, Any], valuation: Valuation) -> list
         markup.fixed(valuation.premium, markup.decimals(abs(valuation.premium))),
         *(markup.fixed(amount, places) for amount in (*amounts, valuation.reserve)),
     ]
-    level = "Next premium, a year" if survey.plan.natural else "Premium level"
+    level = "Next premium, a year" if plan.natural else "Premium level"
     return [
         markup.paragraph(
             f"Policy {policy['id'] or 'without an id'} is in the commonest current state, and near "
@@ -50,14 +51,16 @@ def _facts(survey: Survey, policy: dict[str, Any], valuation: Valuation) -> list
     ]
 
 
-def _simulated(survey: Survey, policy: dict[str, Any]) -> risk.Simulation:
-    plan, effort, one = survey.plan, survey.effort, {**policy, "count": 1.0}
+def _simulated(survey: Survey, plan: Plan, policy: dict[str, Any]) -> risk.Simulation:
+    effort, one = survey.effort, {**policy, "count": 1.0}
     return risk.simulate(
         plan.contract, plan.basis, one, _PATHS, _SEED, rtol=effort.rtol, threads=effort.threads
     )
 
 
-def _losses(survey: Survey, policy: dict[str, Any], worker: Executor) -> Callable[[], Html]:
+def _losses(
+    survey: Survey, plan: Plan, policy: dict[str, Any], worker: Executor
+) -> Callable[[], Html]:
     """Gives the picture. A simulation for it runs on the worker until then."""
     title = "The distribution of the loss"
     caption = (
@@ -65,14 +68,13 @@ def _losses(survey: Survey, policy: dict[str, Any], worker: Executor) -> Callabl
         "an amount with a chance of its own."
     )
     try:
-        plan = survey.plan
         law = risk.loss_distribution(plan.contract, plan.basis, policy, rtol=survey.effort.rtol)
     except ThieleError:
         caption += (
             " The curve cannot be computed directly for this product, so it is estimated from "
             f"{_PATHS:,} simulated lives, with seed {_SEED}."
         )
-        lives = worker.submit(_simulated, survey, policy)
+        lives = worker.submit(_simulated, survey, plan, policy)
         return partial(
             picture, lambda ax: plot.loss_distribution(lives.result(), ax=ax), title, caption
         )
@@ -85,9 +87,9 @@ def policy_section(survey: Survey) -> Html:
 
 
 def _section(survey: Survey, worker: Executor) -> Html:
-    plan, effort, policy = survey.plan, survey.effort, survey.typical.policy()
+    effort, (plan, policy) = survey.effort, survey.typical.policy()
     valuation = value(plan.contract, plan.basis, policy, rtol=effort.rtol, threads=effort.threads)
-    losses = _losses(survey, policy, worker)
+    losses = _losses(survey, plan, policy, worker)
 
     def chances(ax: Axes) -> None:
         at = times.even(*times.span(valuation), 100)
@@ -96,7 +98,7 @@ def _section(survey: Survey, worker: Executor) -> Html:
     entered = " Each state has just been entered, at duration 0." if plan.uses_duration else ""
     return markup.section(
         "A typical policy",
-        *_facts(survey, policy, valuation),
+        *_facts(plan, policy, valuation),
         picture(chances, "State probabilities", "They start from the state at the valuation date."),
         picture(
             lambda ax: plot.reserves(valuation, ax=ax),

@@ -34,7 +34,7 @@ def _share(change: float, whole: float) -> str:
 def totals_section(survey: Survey) -> Html:
     places, totals = _places(survey), survey.totals
     columns = [survey.names.index(name) for name in _VALUES]
-    states = zip(survey.plan.basis.model.states, survey.counts, survey.by_state, strict=True)
+    states = zip(survey.states, survey.counts, survey.by_state, strict=True)
     by_state = [
         [state, markup.count(count), *(fixed(value, places) for value in figures[columns])]
         for state, count, figures in states
@@ -42,8 +42,8 @@ def totals_section(survey: Survey) -> Html:
     ]
     whole = ["All", markup.count(survey.counts.sum()), *(fixed(totals[k], places) for k in _VALUES)]
     by_payment = [
-        [name, group[:-1], fixed(totals[f"pv_{name}"], places)]
-        for name, group in survey.plan.groups.items()
+        [name, group.removesuffix("s"), fixed(totals[f"pv_{name}"], places)]
+        for name, group in survey.lineup.groups.items()
     ]
     return markup.section(
         "Portfolio totals",
@@ -92,17 +92,10 @@ def cashflow_section(survey: Survey) -> Html:
     )
 
 
-def _repriced(survey: Survey) -> bool:
-    """Whether a change of basis can move any premium."""
-    plan = survey.plan
-    solved = bool(plan.pattern) and survey.given_premiums < survey.counts.sum() * (1 - 1e-12)
-    return plan.basis.premium_basis is None and (solved or plan.natural is not None)
-
-
 def _premium_note(survey: Survey) -> str:
-    if not _repriced(survey):
+    if not survey.repriced:
         return "No premium is set on this basis, so none would change."
-    if survey.plan.natural:
+    if survey.natural:
         return "The last column is the change in the next natural premiums, if they were set again."
     note = "The last column is the change in the sum of the premium levels, if they were set again."
     if survey.given_premiums:
@@ -115,9 +108,9 @@ def sensitivity_section(survey: Survey) -> Html:
         note = markup.omitted("the sensitivities", survey.refusals["changes"])
         return markup.section("Sensitivities", note)
     places, totals = _places(survey), survey.totals
-    steps = [f"{transition(key)} +{RATE_STEP:.0%}" for key in survey.plan.basis.model.transitions]
+    steps = [f"{transition(key)} +{RATE_STEP:.0%}" for key in survey.lineup.links]
     steps.append(f"interest +{100 * INTEREST_STEP:g} percentage points")
-    width = 4 if _repriced(survey) else 3
+    width = 4 if survey.repriced else 3
     rows = [
         [
             step,
@@ -127,7 +120,7 @@ def sensitivity_section(survey: Survey) -> Html:
         ][:width]
         for step, (premium, reserve) in zip(steps, survey.changes, strict=True)
     ]
-    cause = "natural premiums" if survey.plan.natural else "a product that depends on duration"
+    cause = "natural premiums" if survey.natural else "a product that depends on duration"
     method = (
         "Each line is an exact derivative times the step, and so is right to first order."
         if survey.exact
@@ -146,7 +139,7 @@ def sensitivity_section(survey: Survey) -> Html:
 
 def scenario_section(survey: Survey) -> Html:
     places, base = _places(survey), survey.totals
-    width = 7 if _repriced(survey) else 6
+    width = 7 if survey.repriced else 6
     rows = [["base", *(fixed(base[name], places) for name in _VALUES), "", ""][:width]]
     for scenario, figures in survey.scenarios.items():
         found = dict(zip(survey.names, figures.tolist(), strict=True))

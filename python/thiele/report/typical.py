@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thiele._policies.batches import Chunk
+from thiele._systems.plan import Plan
 from thiele.limits import Floats
+from thiele.valuation.lineup import Part
 
 
 class _Candidate(NamedTuple):
     benefits: float
     weight: float
+    plan: Plan
     policy: dict[str, Any]
 
 
@@ -28,21 +31,28 @@ class Typical:
     def __init__(self) -> None:
         self._candidates: dict[str, list[_Candidate]] = {}
 
-    def add(self, chunk: Chunk, benefits: Floats) -> None:
-        book = chunk.book
+    def add(self, chunk: Chunk, policies: Part, benefits: Floats) -> None:
+        book = policies.book
         for state, index, part in book.by_state():
             rows, weights = np.arange(book.size) if index is None else index, part.array("count")
             if weights.sum() > 0:
                 row = int(rows[_median(benefits[rows], weights)])
                 values = book.row(row)
                 policy = {name: values[name] for name in (*book.numbers, *book.labels)}
+                policy = {name: x for name, x in policy.items() if not name.startswith("_")}
                 if np.isnan(policy["premium"]):
                     policy["premium"] = None
                 named = "id" in chunk.frame.columns
-                policy["id"] = chunk.ids()[row] if named else f"in row {chunk.ids()[row]}"
-                candidate = _Candidate(float(benefits[row]), float(weights.sum()), policy)
+                identity = chunk.ids()[row if policies.rows is None else int(policies.rows[row])]
+                policy["id"] = identity if named else f"in row {identity}"
+                # One that is not yet issued is shown as if it were issued now.
+                policy["elapsed"] = max(policy["elapsed"], 0.0)
+                candidate = _Candidate(
+                    float(benefits[row]), float(weights.sum()), policies.plan, policy
+                )
                 self._candidates.setdefault(state, []).append(candidate)
 
-    def policy(self) -> dict[str, Any]:
+    def policy(self) -> tuple[Plan, dict[str, Any]]:
         group = max(self._candidates.values(), key=lambda found: sum(c.weight for c in found))
-        return group[_median(*np.array([(c.benefits, c.weight) for c in group]).T)].policy
+        chosen = group[_median(*np.array([(c.benefits, c.weight) for c in group]).T)]
+        return chosen.plan, chosen.policy

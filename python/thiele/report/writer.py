@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from thiele._policies import batches
-from thiele._systems.plan import plan_of
 from thiele.errors import InputError, require_extra
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
@@ -16,7 +15,6 @@ from thiele.report import markup, portfolio_sections, product_sections
 from thiele.report.markup import Html
 from thiele.report.policy_section import policy_section
 from thiele.report.survey import Survey
-from thiele.risk.stress import scenario_needs
 
 _READING = 0.9
 """The share of the progress that the pass over the policies stands for."""
@@ -37,6 +35,7 @@ def write_report(
     policies: Path,
     output: Path,
     *,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -53,10 +52,9 @@ def write_report(
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{output} is an input of the report, so it cannot also be the output")
     protect([output], inputs)
-    plan = plan_of(described.contract, described.basis)
-    survey = Survey(plan, described.scenarios, rtol, threads)
+    survey = Survey(described.contract, described.basis, described.scenarios, rtol, threads, future)
     with atomic(output) as temporary:
-        for chunk in batches.chunks(policies, scenario_needs(plan, described.scenarios), options):
+        for chunk in batches.chunks(policies, survey.lineup.needs, options):
             survey.add(chunk)
             if progress:
                 progress(_READING * chunk.progress)

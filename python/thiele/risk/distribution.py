@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from thiele import limits
+from thiele._book.cases import Bases, Contracts
 from thiele._engine.program import kronrod_rule
 from thiele._policies.single import Policy, read_policy
-from thiele._systems.plan import plan_of
-from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import AccuracyError
 from thiele.limits import Floats
-from thiele.model import Basis
 from thiele.risk import distortions, lattice
 from thiele.risk.branches import Branches, exact
 from thiele.risk.hazard_curves import HazardCurves
 from thiele.valuation import pricing
+from thiele.valuation.lineup import plan_for
 from thiele.valuation.moments import variances
 
 _DEEP = 1e-125
@@ -29,8 +28,8 @@ _FAR_TAIL = "weighs the far tail of a lifetime too much: give the contract a ter
 
 
 def loss_distribution(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     *,
     resolution: int = 512,
@@ -40,7 +39,8 @@ def loss_distribution(
 
     With one live state it is exact to `rtol`. Otherwise its `error` falls as 1 / `resolution`.
     """
-    plan, cells = plan_of(contract, basis), limits.whole(resolution, "resolution", 16, 2**16)
+    plan, policy = plan_for(contract, basis, policy)
+    cells = limits.whole(resolution, "resolution", 16, 2**16)
     effort = plan.effort(rtol)
     book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
     curves = HazardCurves(plan, book, effort.tighter(1e-3))

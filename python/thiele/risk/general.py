@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.cases import Bases, leaves
 from thiele._book.controls import LEVEL
 from thiele._policies.single import Policy, read_policy
 from thiele._priors.prior import Prior, blaming_prior, revealed
-from thiele._systems.plan import Plan
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import FormulaLike
@@ -21,6 +21,7 @@ from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.payments import While
 from thiele.risk.simulation import Draw, Estimate, moves_frame, sample, seed_of
+from thiele.valuation.lineup import plan_for
 
 if TYPE_CHECKING:
     import polars as pl
@@ -58,7 +59,7 @@ Payments = Callable[[Histories], Any]
 
 def general_contract(
     benefits: Payments,
-    basis: Basis,
+    basis: Bases,
     policy: Policy,
     term: FormulaLike,
     *,
@@ -76,9 +77,10 @@ def general_contract(
     """
     import polars as pl
 
-    if not isinstance(basis, Basis) or not callable(benefits):
+    if not all(isinstance(each, Basis) for each in leaves(basis)) or not callable(benefits):
         raise InputError("general_contract needs a function for the benefits, and then a th.Basis")
-    plan = Plan(Contract(term, {"cover": While(None, 0)}), basis)
+    plan, policy = plan_for(Contract(term, {"cover": While(None, 0)}), basis, policy)
+    basis = plan.basis
     effort, start = plan.effort(rtol, threads), seed_of(seed)
     wanted = limits.whole(paths, "paths", 1000, 10**8)
     groups = max(int(np.sqrt(wanted)), 30)
@@ -94,7 +96,7 @@ def general_contract(
             hidden = urn.draw(np.random.default_rng(start), groups)
             moves = sample(plan, revealed(book, plan.needs, hidden), effort, draw)[1]
     moves[:, 2] += moves[:, 0] * size
-    frame = moves_frame(plan, moves, pl.Series(np.arange(groups))).drop("id", "life")
+    frame = moves_frame(basis.model.states, moves, pl.Series(np.arange(groups))).drop("id", "life")
     histories = Histories(frame, groups * size, basis.interest)
 
     def values(function: Payments | None, what: str) -> Floats:

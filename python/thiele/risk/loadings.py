@@ -9,6 +9,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
+from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
 from thiele._policies.single import Policy, read_policy
@@ -18,12 +19,14 @@ from thiele._systems.integrals import integrals
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
+from thiele.formulas.choices import Choice
 from thiele.formulas.formula import FormulaLike, as_formula
 from thiele.formulas.functions import col, steps, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis, Model, Target, Transition
 from thiele.risk.distortions import positive
 from thiele.valuation import pricing
+from thiele.valuation.lineup import Lineup, plan_for
 from thiele.valuation.moments import variances
 from thiele.valuation.portfolio import with_level
 
@@ -51,9 +54,10 @@ def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Ba
 
 
 def _pricing(
-    contract: Contract, basis: Basis, policy: Policy, rtol: float | None
+    contract: Contracts, basis: Bases, policy: Policy, rtol: float | None
 ) -> tuple[Plan, Book, Effort]:
-    plan = with_level(plan_of(contract, basis), "a loading")
+    plan, policy = plan_for(contract, basis, policy)
+    plan = with_level(plan, "a loading")
     return plan.on_premium_basis(), read_policy(policy, plan.needs), plan.effort(rtol)
 
 
@@ -63,8 +67,8 @@ def _levels(contract: Contract, basis: Basis, book: Book, effort: Effort) -> Flo
 
 
 def loading(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     rho: float,
     target: Target = "dead",
@@ -74,7 +78,7 @@ def loading(
     """The net premium and the premium under `proportional_hazard`. It warns if that is lower."""
     plan, book, effort = _pricing(contract, basis, policy, rtol)
     bases = plan.basis, proportional_hazard(plan.basis, rho, target)
-    net, loaded = (float(_levels(contract, each, book, effort)[0]) for each in bases)
+    net, loaded = (float(_levels(plan.contract, each, book, effort)[0]) for each in bases)
     if loaded < net - 10 * effort.rtol * abs(net):
         warnings.warn(
             f"rho={rho:g} lowers this contract's premium from {net:.6g} to {loaded:.6g}. "
@@ -111,13 +115,13 @@ def _with_margin(
 
 
 def implied_rho(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     *,
     premium: float | None = None,
     margin: float | None = None,
-    prudent: Basis | FormulaLike | None = None,
+    prudent: Bases | FormulaLike | None = None,
     target: Target = "dead",
     rtol: float | None = None,
 ) -> float:
@@ -136,19 +140,25 @@ def implied_rho(
     if margin is not None:
         changed = _with_margin(plan, book, effort, keys, limits.number(margin, "margin", -0.99))
         prudent = Basis(changed, interest)
-    elif prudent is not None and not isinstance(prudent, Basis):
+    elif prudent is not None and not isinstance(prudent, Basis | Choice):
         table = as_formula(prudent, "prudent")
         prudent = Basis(Model({**model.transitions, **dict.fromkeys(keys, table)}), interest)
     if prudent is None:
         wanted = limits.number(premium, "premium")
     else:
-        theirs = read_policy(policy, plan_of(contract, prudent).needs)
-        wanted = float(_levels(contract, prudent, theirs, effort)[0])
+        own = plan_for(contract, basis, policy)[1]
+        # Beside its own product's columns, the policy has those that only this basis reads.
+        reads = Lineup(plan.contract, prudent).needs
+        more = {key: policy[key] for key in (*reads.numbers, *reads.labels) if key in policy}
+        other, own = plan_for(plan.contract, prudent, {**own, **more})
+        wanted = float(
+            _levels(other.contract, other.basis, read_policy(own, other.needs), effort)[0]
+        )
     loaded = Basis(model.scaled(dict.fromkeys(keys, col(_FACTOR))), interest)
 
     def excess(log_rho: float) -> float:
         trial = book.having(**{_FACTOR: float(np.exp(-log_rho))})
-        return float(_levels(contract, loaded, trial, effort)[0]) - wanted
+        return float(_levels(plan.contract, loaded, trial, effort)[0]) - wanted
 
     inner = dict.fromkeys((-1, 1), (0.0, excess(0.0)))
     for distance in np.geomspace(0.02, np.log(1e4), 18):
@@ -164,8 +174,8 @@ def implied_rho(
 
 
 def principle(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     kind: Literal["expected value", "variance", "standard deviation"],
     weight: float,

@@ -8,19 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiele._book.book import Book
-from thiele._book.controls import LEVEL
+from thiele._book.cases import Bases, Contracts
+from thiele._book.controls import FUTURE, LEVEL
 from thiele._engine.program import Effort
 from thiele._policies import batches
+from thiele._systems.equivalence import SOLVE
 from thiele._systems.features import Analysis
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
+from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
-from thiele.model import Basis, arrow
+from thiele.model import arrow
 from thiele.risk.derivatives import of_reserve
 from thiele.valuation import pricing
+from thiele.valuation.future import deferral, deferral_slope
+from thiele.valuation.lineup import Lineup, Part
 
 if TYPE_CHECKING:
     import polars as pl
@@ -38,13 +41,29 @@ def derivatives(plan: Plan, book: Book, effort: Effort) -> tuple[Floats, Floats]
         level[index] = cost / income[index]
     book = book.steered({LEVEL: level})
     reserve = of_reserve(plan, book, effort)
+    now = _brought_back(plan, book, effort, reserve) if FUTURE in book else reserve
     if not index.size or plan.basis.premium_basis is not None:
-        return np.zeros_like(reserve), reserve
+        return np.zeros_like(reserve), now
     premium = reserve * (solved / income)
     later = np.flatnonzero(solved & np.logical_not(pricing.is_new(book)))
     if later.size:
         premium[:, later] = of_reserve(plan, book.take(later).at_issue(), effort) / income[later]
-    return premium, reserve
+    return premium, now
+
+
+def _brought_back(plan: Plan, book: Book, effort: Effort, at_issue: Floats) -> Floats:
+    """The reserve now is v·V, where interest also moves the discount v for the wait until issue."""
+    rows = np.flatnonzero(book.array("elapsed") < 0)
+    waiting, now = book.take(rows).steered({SOLVE: 0.0}), at_issue.copy()
+    now[:, rows] *= deferral(plan.basis, waiting, effort)
+    reserves = pricing.values_at_level(plan, waiting, effort)[1]
+    now[-1, rows] += reserves * deferral_slope(plan.basis, waiting, effort)
+    return now
+
+
+def factor_rows(lineup: Lineup, plan: Plan) -> list[int]:
+    """Where a product's factors are among the book's."""
+    return [*map(lineup.links.index, plan.basis.model._links), len(lineup.links)]
 
 
 class Sensitivities(Viewable):
@@ -85,23 +104,34 @@ class Sensitivities(Viewable):
 
 
 def sensitivities(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     *,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
 ) -> Sensitivities:
     """The derivatives of the premium and the reserve, for one policy or a portfolio."""
-    plan = plan_of(contract, basis)
-    plan.require(Analysis.SENSITIVITIES)
-    if plan.natural:
-        raise InputError("natural premiums have no one level to differentiate: use risk.scenarios")
-    effort = plan.effort(rtol, threads)
-    chunk = batches.whole(policies, plan.needs, options)
-    chunk, arrays = chunk.attempt(lambda book: derivatives(plan, book, effort))
-    factors = [*map(arrow, basis.model.transitions), "interest"]
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    for plan in lineup.plans:
+        plan.require(Analysis.SENSITIVITIES)
+        if plan.natural:
+            raise InputError(
+                "natural premiums have no one level to differentiate: use risk.scenarios"
+            )
+
+    def work(part: Part) -> tuple[Floats, Floats]:
+        return derivatives(part.plan, part.book, part.effort)
+
+    chunk, parts = lineup.attempt(batches.whole(policies, lineup.needs, options), work)
+    factors = [*map(arrow, lineup.links), "interest"]
+    arrays = np.zeros((2, len(factors), chunk.book.size))
+    for part, both in parts:
+        for whole, own in zip(arrays, both, strict=True):
+            for row, values in zip(factor_rows(lineup, part.plan), own, strict=True):
+                whole[row, part.where] = values
     found = Sensitivities(factors, chunk.ids(), chunk.book.array("count"), *arrays)
     if isinstance(policies, Mapping) and not any(map(np.ndim, policies.values())):
         found.premium, found.reserve = (

@@ -10,6 +10,8 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book, Numbers
+from thiele._book.cases import Bases, Contracts
+from thiele._book.columns import Needs
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
@@ -18,16 +20,15 @@ from thiele._policies.pandas_frames import like_input
 from thiele._priors.prior import Hidden, Prior, blaming_prior, revealed, size_of
 from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.horizon import with_horizon
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
+from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
-from thiele.model import Basis
 from thiele.risk.distortions import probabilities
 from thiele.risk.process import process, refuse_sudden_premiums
 from thiele.valuation import pricing
+from thiele.valuation.lineup import Lineup, Part
 
 if TYPE_CHECKING:
     import polars as pl
@@ -122,12 +123,12 @@ def sample(plan: Plan, book: Book, effort: Effort, draw: Draw) -> tuple[Floats, 
     return losses, np.concatenate(moves)
 
 
-def moves_frame(plan: Plan, moves: Floats, ids: pl.Series) -> pl.DataFrame:
+def moves_frame(names: Sequence[str], moves: Floats, ids: pl.Series) -> pl.DataFrame:
     import polars as pl
 
     moves = moves[np.lexsort((moves[:, 1], moves[:, 0], moves[:, 2]))]
     row, life, path, origin, target = moves[:, [0, 1, 2, 4, 5]].astype(np.int64).T
-    states = pl.Series(plan.basis.model.states)
+    states = pl.Series(names)
     columns = {"path": path, "id": ids.gather(row), "life": life, "time": moves[:, 3]}
     return pl.DataFrame(
         {**columns, "source": states.gather(origin), "target": states.gather(target)}
@@ -155,9 +156,12 @@ def _averagely_priced(plan: Plan, book: Book, effort: Effort, prior: Prior) -> B
 
 
 def _with_prior(
-    plan: Plan, book: Book, effort: Effort, draw: Draw, prior: Prior, shared: bool
+    plan: Plan, book: Book, effort: Effort, draw: Draw, prior: Prior, shared: bool, offset: int
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Each life on each path has hidden values of its own, and so is a row of its own."""
+    """Each life on each path has hidden values of its own, and so is a row of its own.
+
+    The keys of their random numbers begin at `offset`.
+    """
     ends = np.cumsum(book.array("count")).astype(np.int64)
     common = prior.draw(np.random.default_rng([draw.seed, 0]), draw.paths) if shared else {}
     total = int(ends[-1]) * draw.paths if book.size else 0
@@ -166,17 +170,38 @@ def _with_prior(
         life, path = np.divmod(keys, draw.paths)
         rows = np.searchsorted(ends, life, "right")
         hidden = {name: values[path] for name, values in common.items()}
-        hidden = hidden or prior.draw(np.random.default_rng([draw.seed, 1, first]), len(keys))
-        own = draw._replace(keys=keys.astype(np.float64), copies=1.0, paths=1, by_row=True)
+        hidden = hidden or prior.draw(
+            np.random.default_rng([draw.seed, 1, offset + first]), len(keys)
+        )
+        own = draw._replace(
+            keys=(offset + keys).astype(np.float64), copies=1.0, paths=1, by_row=True
+        )
         losses, moves = sample(plan, revealed(book.take(rows), plan.needs, hidden), effort, own)
         at = moves[:, 0].astype(np.intp)
         moves[:, :3] = np.array([rows, life - np.append(0, ends)[rows], path]).T[at]
         yield np.bincount(path, losses[:, 0], draw.paths).astype(np.float64), moves
 
 
+def _reads(plan: Plan, prior: Prior) -> bool:
+    return any(name in (*plan.needs.numbers, *plan.needs.labels) for name in prior.names)
+
+
+def _observed(lineup: Lineup, prior: Prior) -> Needs:
+    """The columns that are still needed. A product that reads no hidden one has no prior."""
+    for name in lineup.deciding & set(prior.names):
+        raise InputError(f'"{name}" is hidden, so it cannot choose a product or a frequency')
+    for plan in [plan for plan in lineup.plans if _reads(plan, prior)] or lineup.plans:
+        if plan.natural:
+            raise InputError(
+                "natural premiums cannot be simulated with a prior, which would reveal it"
+            )
+        prior.check(plan)
+    return lineup.needs.without(prior.names)
+
+
 def simulate(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     paths: int = 10_000,
     seed: int | None = None,
@@ -184,6 +209,7 @@ def simulate(
     histories: bool = False,
     prior: Mapping[Any, Any] | None = None,
     shared: bool = False,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -193,27 +219,43 @@ def simulate(
     A `count` is that many independent lives. Hidden columns are drawn from the `prior` for each
     life, or once a path if `shared`. A seed gives the same results for any number of threads.
     """
-    plan, urn = plan_of(contract, basis), None if prior is None else Prior(prior)
-    effort, count = plan.effort(rtol, threads), limits.whole(paths, "paths", 1, _MOST_PATHS)
-    if urn is not None and plan.natural:
-        raise InputError("natural premiums cannot be simulated with a prior, which would reveal it")
-    chunk = batches.whole(policies, plan.needs if urn is None else urn.check(plan), options)
-    start = seed_of(seed)
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    urn = None if prior is None else Prior(prior)
+    count, states = limits.whole(paths, "paths", 1, _MOST_PATHS), lineup.needs.states
+    chunk = batches.whole(
+        policies, lineup.needs if urn is None else _observed(lineup, urn), options
+    )
+    start, size = seed_of(seed), chunk.book.size
+    # No two lives may share a key. Rows have their positions, and hidden lives come after those.
+    spent = size
 
-    def work(book: Book) -> tuple[Floats, Floats]:
+    def work(part: Part) -> tuple[Floats, Floats]:
+        nonlocal spent
+        plan, book, effort = part.plan, part.book, part.effort
         lives = book.array("count")
         book.refuse((lives < 0) | (lives % 1 != 0), "{:g} is not a whole number of lives", "count")
-        draw = Draw(np.arange(float(book.size)), lives, count, start, False, histories)
-        if urn is None:
+        keys = np.arange(float(book.size)) if part.rows is None else part.rows.astype(np.float64)
+        draw = Draw(keys, lives, count, start, False, histories)
+        if urn is None or not _reads(plan, urn):
             return sample(plan, pricing.priced(plan, book, effort), effort, draw)
+        offset, spent = 0 if part.rows is None else spent, spent + int(lives.sum()) * count
         losses, moves = np.zeros(count), [np.empty((0, 6))]
         with blaming_prior():
             book = _averagely_priced(plan, book, effort, urn)
-            for part, events in _with_prior(plan, book, effort, draw, urn, shared):
-                losses += part
+            for some, events in _with_prior(plan, book, effort, draw, urn, shared, offset):
+                losses += some
                 moves.append(events)
         return losses, np.concatenate(moves)
 
-    chunk, (losses, moves) = chunk.attempt(work)
-    frame = like_input(policies, moves_frame(plan, moves, chunk.ids())) if histories else None
-    return Simulation(losses, frame, start)
+    chunk, found = lineup.attempt(chunk, work)
+    losses, moves = np.zeros(count), [np.empty((0, 6))]
+    for part, (own, events) in found:
+        losses += own
+        numbers = np.array([states.index(state) for state in part.plan.basis.model.states])
+        events[:, 0] = np.arange(size)[part.where][events[:, 0].astype(np.intp)]
+        events[:, 4:] = numbers[events[:, 4:].astype(np.intp)]
+        moves.append(events)
+    if not histories:
+        return Simulation(losses, None, start)
+    frame = moves_frame(states, np.concatenate(moves), chunk.ids())
+    return Simulation(losses, like_input(policies, frame), start)

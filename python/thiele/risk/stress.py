@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from thiele._book.book import Book
-from thiele._book.columns import Needs, formulas_of, needs_of
-from thiele._engine.program import Effort
+from thiele._book.cases import Bases, Contracts, leaves
+from thiele._book.controls import FUTURE
 from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
-from thiele._systems.equivalence import result_names
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
-from thiele.errors import InputError
+from thiele._systems.plan import plan_of
+from thiele.errors import InputError, suggestion
+from thiele.formulas.choices import Choice
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
-from thiele.model import Basis
+from thiele.model import Basis, arrow
 from thiele.valuation import breakdown, pricing
+from thiele.valuation.future import brought_back
+from thiele.valuation.lineup import Lineup, Part, gathered
+from thiele.valuation.portfolio import named
 
 if TYPE_CHECKING:
     import polars as pl
@@ -26,53 +27,78 @@ if TYPE_CHECKING:
 BASE = "base"
 
 
-def stressed_bases(basis: Basis, given: Mapping[str, Any]) -> dict[str, Basis]:
+def _has(basis: Basis, target: Any) -> bool:
+    try:
+        return bool(basis.model._matching(target))
+    except InputError:
+        return False
+
+
+def stressed(basis: Bases, factors: Mapping[Any, Any], interest_shift: float = 0.0) -> Bases:
+    """As `Basis.stressed`. In a choice, each factor applies to the bases that have its target."""
+    bases = leaves(basis)
+    for each in bases:
+        if not isinstance(each, Basis):
+            raise InputError(f"a scenario changes a th.Basis, not {type(each).__name__}")
+    if not isinstance(basis, Choice):
+        return basis.stressed(factors, interest_shift=interest_shift)
+    for target in factors:
+        if not any(_has(each, target) for each in bases):
+            known = dict.fromkeys(arrow(key) for each in bases for key in each.model._links)
+            shown = arrow(target) if isinstance(target, tuple) and len(target) == 2 else target
+            raise InputError(
+                f'no product has a transition "{shown}", or one into such a state. '
+                + suggestion(shown, known)
+            )
+
+    def changed(one: Basis) -> Basis:
+        own = {target: factor for target, factor in factors.items() if _has(one, target)}
+        return one.stressed(own, interest_shift=interest_shift) if own or interest_shift else one
+
+    return basis._mapped({each: changed(each) for each in bases}.__getitem__)
+
+
+def stressed_bases(basis: Bases, given: Mapping[str, Any]) -> dict[str, Bases]:
     if not isinstance(given, Mapping) or BASE in given:
         raise InputError(f'scenarios map names other than "{BASE}" to bases or to factors on rates')
     bases = {}
     for name, stress in given.items():
-        if not isinstance(stress, Basis | Mapping):
+        if isinstance(stress, Mapping):
+            stress = stressed(basis, stress)
+        elif not all(isinstance(each, Basis) for each in leaves(stress)):
             raise InputError(f'scenario "{name}" must be a th.Basis or a mapping of factors')
-        bases[str(name)] = other = stress if isinstance(stress, Basis) else basis.stressed(stress)
-        if other.model.states != basis.model.states:
-            raise InputError(f'scenario "{name}" must have the same states as the basis, in order')
+        bases[str(name)] = stress
     return bases
 
 
-def scenario_needs(plan: Plan, bases: Mapping[str, Basis]) -> Needs:
-    formulas = [
-        f for basis in (plan.basis, *bases.values()) for f in formulas_of(basis, plan.contract)
-    ]
-    return needs_of(formulas, plan.needs.states)
+def in_scenario(part: Part, other: Basis, results: Floats, keep_given: bool = False) -> Floats:
+    """A part's results on another basis as at the valuation date, from `pricing.values`."""
+    plan, book, effort = part.plan, part.book, part.effort
+    found = breakdown.on_other_basis(plan, other, book, effort, results, keep_given)
+    if FUTURE not in book:
+        return found
+    return brought_back(plan_of(plan.contract, other), book, effort, found)
 
 
 def scenario_chunks(
-    plan: Plan,
-    bases: Mapping[str, Basis],
-    chunks: Iterable[Chunk],
-    effort: Effort,
-    rejects: Rejects | None = None,
+    lineup: Lineup, chunks: Iterable[Chunk], rejects: Rejects | None = None
 ) -> Iterator[tuple[Chunk, pl.DataFrame]]:
     """Each chunk's results under the basis and then under each scenario, one after the other."""
     import polars as pl
 
-    def work(book: Book) -> dict[str, Floats]:
-        results = pricing.values(plan, book, effort)
-        others = {
-            n: breakdown.on_other_basis(plan, b, book, effort, results) for n, b in bases.items()
-        }
-        return {BASE: results, **others}
+    def work(part: Part) -> dict[str, Floats]:
+        results = pricing.values(part.plan, part.book, part.effort)
+        others = {name: in_scenario(part, other, results) for name, other in part.others.items()}
+        return {BASE: brought_back(part.plan, part.book, part.effort, results), **others}
 
-    names = result_names(plan)
+    names = lineup.names
     for chunk in chunks:
-        good, found = chunk.attempt(work, rejects)
-        ids = good.ids()
-        frames = (
-            pl.DataFrame({"id": ids, **dict(zip(names, results, strict=True))}).select(
-                pl.lit(name).alias("scenario"), pl.all()
-            )
-            for name, results in found.items()
-        )
+        good, found = lineup.attempt(chunk, work, rejects)
+        ids, frames = good.ids(), []
+        for name in (BASE, *lineup.others):
+            own = [(part, named(part.plan, results[name])) for part, results in found]
+            frame = pl.DataFrame({"id": ids, **gathered(len(ids), names, own)})
+            frames.append(frame.select(pl.lit(name).alias("scenario"), pl.all()))
         yield good, pl.concat(frames)
 
 
@@ -97,12 +123,13 @@ def added(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 
 def scenarios(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
-    scenarios: Mapping[str, Basis | Mapping[Any, float]],
+    scenarios: Mapping[str, Bases | Mapping[Any, float]],
     *,
     by_policy: bool = False,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -115,10 +142,9 @@ def scenarios(
     """
     import polars as pl
 
-    plan = plan_of(contract, basis)
     bases = stressed_bases(basis, scenarios)
-    chunks = batches.chunks(policies, scenario_needs(plan, bases), options)
-    parts = scenario_chunks(plan, bases, chunks, plan.effort(rtol, threads))
+    lineup = Lineup(contract, basis, bases, rtol=rtol, threads=threads, future=future)
+    parts = scenario_chunks(lineup, batches.chunks(policies, lineup.needs, options))
     if by_policy:
         return like_input(policies, pl.concat(results for _, results in parts))
     return like_input(policies, added(totals(*part) for part in parts))

@@ -9,7 +9,7 @@ from thiele._book.book import Book
 from thiele._book.controls import HORIZON
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Program, effort_of
-from thiele._policies.single import Policy, as_mapping, read_policy
+from thiele._policies.single import Policy, as_mapping, model_for, read_policy
 from thiele._systems.chain import Chain
 from thiele._systems.occupancy import open_system
 from thiele.errors import InputError
@@ -38,6 +38,7 @@ class InForce:
         rtol: float | None,
     ) -> None:
         given = {} if policy is None else as_mapping(policy)
+        model = model_for(model, given)
         self.book = read_policy({**given, "issue_age": 0.0}, model_needs(model))
         if has_duration(model):
             raise InputError("select mortality needs a Markov model, without th.duration")

@@ -10,17 +10,18 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
+from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
 from thiele._policies.single import Policy
 from thiele._priors.prior import Prior
 from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.features import Analysis
-from thiele._systems.plan import Plan, plan_of
+from thiele._systems.plan import Plan
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.limits import Floats
-from thiele.model import Basis, Model
+from thiele.model import Model
 from thiele.solidarity.average_premiums import average_natural
 from thiele.solidarity.fitted import FittedPlan
 from thiele.solidarity.periods import Periods
@@ -28,6 +29,7 @@ from thiele.solidarity.population import Population
 from thiele.solidarity.posterior import History, Posterior
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
+from thiele.valuation.lineup import plan_for
 from thiele.valuation.moments import variances
 
 if TYPE_CHECKING:
@@ -35,8 +37,8 @@ if TYPE_CHECKING:
 
 
 def analyse(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     prior: Mapping[Any, Any],
     *,
@@ -48,7 +50,8 @@ def analyse(
     `prior` maps one or two columns to a frozen SciPy distribution, or to `{value: weight}`.
     A contract without premiums is bought with a single premium.
     """
-    plan = plan_of(contract, basis).with_premium()
+    plan, policy = plan_for(contract, basis, policy)
+    plan = plan.with_premium()
     return Solidarity(Population(plan, policy, Prior(prior), plan.effort(rtol, threads)))
 
 

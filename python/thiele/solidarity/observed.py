@@ -9,20 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from thiele import limits
+from thiele._book.cases import Bases, Contracts
+from thiele._book.columns import Needs
 from thiele._book.controls import FIXED, LEVEL
-from thiele._engine.program import Effort
 from thiele._policies import batches
 from thiele._policies.batches import Chunk
 from thiele._policies.pandas_frames import like_input
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
-from thiele.model import Basis
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
+from thiele.valuation.lineup import Lineup, Part
 from thiele.valuation.moments import variances
 from thiele.valuation.portfolio import column_names, with_level
 
@@ -38,8 +37,8 @@ _RESULTS = ("id", "count", "own_premium", "premium", "transfer", "mean_transfer"
 class _Portfolio(NamedTuple):
     """Policies valued at issue: each one's cost, and its income from a premium level of 1."""
 
-    plan: Plan
-    effort: Effort
+    needs: Needs
+    parts: list[Part]
     source: Any
     options: FileOptions | None
     chunk: Chunk
@@ -52,7 +51,7 @@ class _Portfolio(NamedTuple):
 
         bands, frame = _bands(factors), self.chunk.frame
         if not set(bands) <= set(frame.columns):
-            frame = batches.whole(self.source, self.plan.needs.keeping(bands), self.options).frame
+            frame = batches.whole(self.source, self.needs.keeping(bands), self.options).frame
             if frame.height != len(self.cost):
                 raise InputError("the policies have changed since they were valued")
         cell, count = np.zeros(frame.height, dtype=np.int64), 1
@@ -102,11 +101,12 @@ def _bands(factors: Factors) -> dict[str, Floats | None]:
 
 
 def cross_subsidy(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     tariff: Factors = (),
     *,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -116,13 +116,20 @@ def cross_subsidy(
     Policies in a cell share the premium level, so a pattern proportional to the cover makes the
     level a rate. A contract without premiums is bought with a single premium.
     """
-    plan = with_level(plan_of(contract, basis), "cross_subsidy")
-    effort, pricing_plan = plan.effort(rtol, threads), plan.on_premium_basis()
-    chunk = batches.whole(policies, plan.needs.keeping(_bands(tariff)), options)
-    chunk, (cost, income) = chunk.attempt(lambda book: pricing.equivalence(plan, book, effort))
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    for plan in lineup.plans:
+        with_level(plan, "cross_subsidy")
+    chunk, found = lineup.attempt(
+        batches.whole(policies, lineup.needs.keeping(_bands(tariff)), options),
+        lambda part: pricing.equivalence(part.plan.with_premium(), part.book, part.effort),
+    )
     if not chunk.book.array("count").sum() > 0:
         raise InputError("there are no policies to compare")
-    portfolio = _Portfolio(pricing_plan, effort, policies, options, chunk, cost, income)
+    cost, income = np.zeros((2, chunk.book.size))
+    for part, both in found:
+        cost[part.where], income[part.where] = both
+    parts = [part._replace(plan=part.plan.with_premium().on_premium_basis()) for part, _ in found]
+    portfolio = _Portfolio(lineup.needs, parts, policies, options, chunk, cost, income)
     return CrossSubsidy(portfolio, tariff)
 
 
@@ -193,8 +200,11 @@ class CrossSubsidy(Viewable):
         return CrossSubsidy(self._portfolio, tariff)
 
     def _mean_variance(self, level: Floats) -> float:
-        plan, effort, _, _, chunk, _, _ = self._portfolio
-        return self._mean(variances(plan, chunk.book.at_issue().steered({LEVEL: level}), effort))
+        found = np.zeros(len(level))
+        for part in self._portfolio.parts:
+            issued = part.book.at_issue().steered({LEVEL: level[part.where]})
+            found[part.where] = variances(part.plan, issued, part.effort)
+        return self._mean(found)
 
     @cached_property
     def probabilistic(self) -> float:
@@ -209,9 +219,11 @@ class CrossSubsidy(Viewable):
     @cached_property
     def variance_parts(self) -> VarianceParts:
         """The four parts of `variance`."""
-        plan, effort, _, _, chunk, _, _ = self._portfolio
-        losses: list[Weights] = [{FIXED: 1.0, LEVEL: x} for x in (self._own, self._common)]
-        gap, covariance = gap_parts(plan, chunk.book.at_issue(), effort, *losses)
+        gap, covariance = parts = np.zeros((2, len(self._own)))
+        for part in self._portfolio.parts:
+            levels = self._own[part.where], self._common[part.where]
+            losses: list[Weights] = [{FIXED: 1.0, LEVEL: level} for level in levels]
+            parts[:, part.where] = gap_parts(part.plan, part.book.at_issue(), part.effort, *losses)
         return VarianceParts(
             self.probabilistic, self.subsidizing, self._mean(gap), self._mean(covariance)
         )

@@ -10,19 +10,18 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
+from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, LEVEL
 from thiele._policies import batches
 from thiele._systems.horizon import sweep_ends, with_horizon
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
+from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError
-from thiele.interest import Curve
 from thiele.io.options import FileOptions
 from thiele.limits import SAME_DATE
-from thiele.model import Basis
 from thiele.valuation import cashflows, pricing
 from thiele.valuation.life_table import occupancy
+from thiele.valuation.lineup import Lineup, Part, gathered
 from thiele.valuation.portfolio import with_level
 
 if TYPE_CHECKING:
@@ -121,8 +120,8 @@ class Projection(Viewable):
 
 
 def project_cohorts(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     cohorts: Any,
     *,
     options: FileOptions | None = None,
@@ -131,37 +130,50 @@ def project_cohorts(
     """Projects cohorts from entry. Each is a row with `birth_year`, `issue_age` and `count`."""
     import polars as pl
 
-    plan = with_level(plan_of(contract, basis), "project_cohorts")
-    if isinstance(basis.interest, Curve):
-        raise InputError("cohorts enter in different years, so they need a flat rate of interest")
-    effort = plan.effort(rtol)
-    needs = plan.needs.without(["issue_year", "birth_year"])
+    lineup = Lineup(contract, basis, rtol=rtol)
+    rate, *others = (with_level(plan, "project_cohorts").basis.interest for plan in lineup.plans)
+    if not isinstance(rate, float) or any(other != rate for other in others):
+        raise InputError(
+            "cohorts enter in different years, so they need a flat rate of interest, one for all"
+        )
+    needs = lineup.needs.without(["issue_year", "birth_year"])
     needs = replace(needs, numbers=(*needs.numbers, "birth_year"))
     chunk = batches.whole(cohorts, needs, options)
 
-    def price(book: Book) -> Book:
-        book.refuse(np.asarray(book["elapsed"]) != 0, "a cohort starts at its entry", "elapsed")
+    def price(part: Part) -> Book:
+        book = part.book
         entering = book.having(issue_year=book["birth_year"] + book["issue_age"])
-        return pricing.priced(plan, entering, effort)
+        return pricing.priced(part.plan.with_premium(), entering, part.effort)
 
-    chunk, book = chunk.attempt(price)
+    def priced(book: Book) -> list[tuple[Part, Book]]:
+        book.refuse(np.asarray(book["elapsed"]) != 0, "a cohort starts at its entry", "elapsed")
+        return lineup.each(book, price)
+
+    chunk, found = chunk.attempt(priced)
+    book = chunk.book
     if not book.array("count").sum() > 0:
         raise InputError("there are no cohorts to project")
     names = chunk.ids() if "id" in chunk.frame.columns else _by_birth(book)
     if names.n_unique() < len(names):
         raise InputError("each cohort needs an id of its own, or a birth_year of its own")
-    parts = [_project(plan, book.take(np.array([k])), effort, name) for k, name in enumerate(names)]
+    parts = {}
+    for part, own in found:
+        for k, row in enumerate(np.arange(book.size)[part.where].tolist()):
+            one = own.take(np.array([k]))
+            parts[row] = _project(part.plan.with_premium(), one, part.effort, names[row])
+    levels = [(part, {"premium": own.array(LEVEL)}) for part, own in found]
     summary = pl.DataFrame(
         {
             "cohort": names,
             "birth_year": book.array("birth_year"),
-            "entry_year": book.array("issue_year"),
+            "entry_year": book.array("birth_year") + book.array("issue_age"),
             "count": book.array("count"),
-            "premium": book.array(LEVEL),
+            **gathered(book.size, ["premium"], levels),
         }
     )
-    population, flows = (pl.concat(frames) for frames in zip(*parts, strict=True))
-    return Projection(population, flows, summary, basis.interest)
+    ordered = [parts[row] for row in range(book.size)]
+    population, flows = (pl.concat(frames) for frames in zip(*ordered, strict=True))
+    return Projection(population, flows, summary, rate)
 
 
 def _by_birth(book: Book) -> pl.Series:

@@ -9,32 +9,33 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thiele._book.book import Book
-from thiele._engine.program import Effort
+from thiele._book.cases import Bases, Contracts
+from thiele._book.controls import FUTURE
 from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
 from thiele._systems.equivalence import result_names
-from thiele._systems.plan import Plan, plan_of
-from thiele.contract import Contract
+from thiele._systems.plan import Plan
 from thiele.errors import InputError
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
-from thiele.model import Basis
 from thiele.valuation import moments, pricing, variance
 from thiele.valuation.flow_totals import FlowTotals
+from thiele.valuation.future import brought_back, deferral
+from thiele.valuation.lineup import Lineup, Part, gathered
 
 if TYPE_CHECKING:
     import polars as pl
 
 
 def value_portfolio(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     *,
     deviation: bool = False,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -44,37 +45,47 @@ def value_portfolio(
     `policies` is a Polars or pandas frame, a mapping of arrays, or a path. The result is a pandas
     frame for a pandas frame, and otherwise a Polars frame. With `deviation` it also has the
     standard deviation of each policy's loss. `rtol` is 1e-8, or 1e-6 with `duration`.
+    `future` allows policies that are not yet issued, which have a negative `elapsed`.
     """
     import polars as pl
 
-    plan = plan_of(contract, basis)
-    effort = plan.effort(rtol, threads)
-    parts = value_chunks(plan, batches.chunks(policies, plan.needs, options), effort, deviation)
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    parts = value_chunks(lineup, batches.chunks(policies, lineup.needs, options), deviation)
     frame = pl.concat([results for _, results in parts], rechunk=False)
     return like_input(policies, frame, same_rows=True)
 
 
+def named(plan: Plan, results: Floats) -> dict[str, Floats]:
+    """The results by name. Without reinsurance, the net reserve is the reserve."""
+    return {"net_reserve": results[1], **dict(zip(result_names(plan), results, strict=True))}
+
+
+def _deviations(part: Part, results: Floats) -> dict[str, Floats]:
+    plan, book, effort = part.plan, part.book, part.effort
+    priced = pricing.at_level(plan, book, results)
+    gross = net = moments.variances(plan, variance.with_values(priced, results), effort)
+    v = deferral(plan.basis, book, effort) if FUTURE in book else 1.0
+    return {"deviation": v * np.sqrt(gross), "net_deviation": v * np.sqrt(net)}
+
+
 def value_chunks(
-    plan: Plan,
-    chunks: Iterable[Chunk],
-    effort: Effort,
-    deviation: bool = False,
-    rejects: Rejects | None = None,
+    lineup: Lineup, chunks: Iterable[Chunk], deviation: bool = False, rejects: Rejects | None = None
 ) -> Iterator[tuple[Chunk, pl.DataFrame]]:
     """Each chunk's good policies with their results."""
     import polars as pl
 
-    def work(book: Book) -> dict[str, Floats]:
-        results = pricing.values(plan, book, effort)
-        columns = dict(zip(result_names(plan), results, strict=True))
-        if deviation:
-            valued = variance.with_values(pricing.at_level(plan, book, results), results)
-            columns["deviation"] = np.sqrt(moments.variances(plan, valued, effort))
-        return columns
+    def work(part: Part) -> dict[str, Floats]:
+        results = pricing.values(part.plan, part.book, part.effort)
+        columns = named(part.plan, brought_back(part.plan, part.book, part.effort, results))
+        return columns | _deviations(part, results) if deviation else columns
 
+    names = list(lineup.names)
+    if deviation:
+        names += ["deviation", "net_deviation"] if "net_reserve" in names else ["deviation"]
     for chunk in chunks:
-        good, columns = chunk.attempt(work, rejects)
-        yield good, pl.DataFrame({"id": good.ids(effort.workers(good.book.size)), **columns})
+        good, found = lineup.attempt(chunk, work, rejects)
+        ids = good.ids(lineup.effort.workers(good.book.size))
+        yield good, pl.DataFrame({"id": ids, **gathered(good.book.size, names, found)})
 
 
 def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:
@@ -85,29 +96,29 @@ def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:
 
 
 def cashflow_chunks(
-    plan: Plan,
+    lineup: Lineup,
     chunks: Iterable[Chunk],
-    effort: Effort,
     frequency: int,
     by: Sequence[str],
     each: Callable[[pl.DataFrame], None] | None = None,
 ) -> pl.DataFrame:
     import polars as pl
 
-    totals = FlowTotals(plan, effort, frequency, by)
+    totals = FlowTotals(lineup, frequency, by)
     for chunk in chunks:
         totals.add(chunk, each)
     return pl.concat(totals.frames())
 
 
 def portfolio_cashflows(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     *,
     frequency: int = 12,
     by: str | Sequence[str] | None = None,
     per_policy: str | os.PathLike[str] | None = None,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
@@ -119,17 +130,19 @@ def portfolio_cashflows(
     """
     from thiele.io.results import writing
 
-    plan, names = plan_of(contract, basis), column_names(by, "by")
-    effort = plan.effort(rtol, threads)
-    parts = batches.chunks(policies, plan.needs.keeping(names), options)
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    names = column_names(by, "by")
+    parts = batches.chunks(policies, lineup.needs.keeping(names), options)
     with ExitStack() as stack:
         each = None
         if per_policy is not None:
             inputs = [as_path(policies)] if isinstance(policies, str | os.PathLike) else []
             writing.protect([as_path(per_policy)], inputs)
-            writer = writing.ResultWriter(per_policy, writing.provenance(effort.rtol, inputs))
+            writer = writing.ResultWriter(
+                per_policy, writing.provenance(lineup.effort.rtol, inputs)
+            )
             each = stack.enter_context(writer).write
-        return like_input(policies, cashflow_chunks(plan, parts, effort, frequency, names, each))
+        return like_input(policies, cashflow_chunks(lineup, parts, frequency, names, each))
 
 
 def with_level(plan: Plan, what: str) -> Plan:
@@ -140,20 +153,28 @@ def with_level(plan: Plan, what: str) -> Plan:
 
 
 def group_premium(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policies: Any,
     *,
+    future: bool = False,
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
 ) -> float:
     """The one premium level at which equivalence holds at issue for the policies together."""
-    plan = with_level(plan_of(contract, basis), "group_premium")
-    effort, totals = plan.effort(rtol, threads), np.zeros(2)
-    for chunk in batches.chunks(policies, plan.needs, options):
-        good, parts = chunk.attempt(lambda book: pricing.equivalence(plan, book, effort))
-        totals += (np.array(parts) * good.book["count"]).sum(axis=1)
+    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
+    for plan in lineup.plans:
+        with_level(plan, "group_premium")
+
+    def work(part: Part) -> Floats:
+        both = pricing.equivalence(part.plan.with_premium(), part.book, part.effort)
+        sums: Floats = (np.array(both) * part.book["count"]).sum(axis=1)
+        return sums
+
+    totals = np.zeros(2)
+    for chunk in batches.chunks(policies, lineup.needs, options):
+        totals += sum(sums for _, sums in lineup.attempt(chunk, work)[1])
     if totals[1] <= 0:
         raise InputError("the group has no policies")
     return float(totals[0] / totals[1])

@@ -9,6 +9,8 @@ import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
+from thiele._book.cases import Bases, Contracts
+from thiele._book.controls import FUTURE, START
 from thiele._engine.program import Effort
 from thiele._policies.single import Policy, read_policy
 from thiele._systems.equivalence import result_names
@@ -20,6 +22,8 @@ from thiele.limits import Floats
 from thiele.model import Basis, Transition, check_state
 from thiele.valuation import breakdown, cashflows, moments, pricing, reserves
 from thiele.valuation.breakdown import Effect
+from thiele.valuation.future import admitted, brought_back, deferral
+from thiele.valuation.lineup import plan_for
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,20 +32,22 @@ _RARE = 1e-9
 
 
 def value(
-    contract: Contract,
-    basis: Basis,
+    contract: Contracts,
+    basis: Bases,
     policy: Policy,
     *,
+    future: bool = False,
     rtol: float | None = None,
     threads: int | None = None,
 ) -> Valuation:
     """The premium, reserve and present values of one policy.
 
     `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
+    `future` allows a policy that is not yet issued, which has a negative `elapsed`.
     """
-    plan = plan_of(contract, basis)
+    plan, policy = plan_for(contract, basis, policy)
     effort = plan.effort(rtol, threads)
-    book = read_policy(policy, plan.needs)
+    book = admitted(read_policy(policy, plan.needs), future)
     return Valuation(plan, book, effort, pricing.values(plan, book, effort), policy.get("id"))
 
 
@@ -55,7 +61,7 @@ class Reserve(float):
         """The prospective reserve at `t` years since issue, after `duration` years in `state`."""
         v = self._valuation
         times, points = v._points(t, state, duration)
-        return _shaped(reserves.prospective(v._plan, points, v._effort), times)
+        return _shaped(v._weight(t) * reserves.prospective(v._plan, points, v._effort), times)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return float, (float(self),)
@@ -75,7 +81,7 @@ class Valuation(Viewable):
         self, plan: Plan, book: Book, effort: Effort, results: Floats, identity: object
     ) -> None:
         self._plan, self._given, self._effort, self._results = plan, book, effort, results
-        figures: list[float] = results.ravel().tolist()
+        figures: list[float] = brought_back(plan, book, effort, results).ravel().tolist()
         self.id = None if identity is None else str(identity)
         self.premium, self._reserve = figures[:2]
         self.pv_benefits, self.pv_premiums, self.pv_expenses = figures[2:5]
@@ -94,8 +100,18 @@ class Valuation(Viewable):
     def _book(self) -> Book:
         return pricing.at_level(self._plan, self._given, self._results)
 
+    def _weight(self, t: Any = None) -> float:
+        """Figures for no given time are at the valuation date, which may be before issue."""
+        if t is not None or FUTURE not in self._given:
+            return 1.0
+        return float(deferral(self._plan.basis, self._given, self._effort)[0])
+
+    def _require_flat(self, what: str) -> None:
+        if FUTURE in self._given and not isinstance(self._plan.basis.interest, float):
+            raise InputError(f"{what} needs a flat rate for a policy that is not yet issued")
+
     def _times(self, t: Any) -> Floats:
-        when = self._given["elapsed"] if t is None else t
+        when = self._given[START] if t is None else t
         return reserves.check_times(self._plan, self._book, self._effort, when)
 
     def _state(self, state: str | None) -> str:
@@ -106,7 +122,7 @@ class Valuation(Viewable):
         """By default the policy's own time and state, and at that point its own duration."""
         times, where = self._times(t), self._state(state)
         if duration is None:
-            own = (times == self._given["elapsed"]) & (where == self._given.label("state"))
+            own = (times == self._given[START]) & (where == self._given.label("state"))
             duration = np.where(own, self._given["duration"], 0.0)
         if np.ndim(duration) and not times.ndim:
             times = np.broadcast_to(times, np.shape(duration))
@@ -121,6 +137,7 @@ class Valuation(Viewable):
 
     def retrospective_reserve(self, t: Any = None, state: str | None = None) -> Any:
         """The expected accumulated premiums less outgo before `t`, given the state at `t`."""
+        self._require_flat("the retrospective reserve")
         times, where = self._times(t), self._state(state)
         states, p, paid = reserves.accumulated(self._plan, self._book, self._effort, times)
         chance = p[:, states.index(where)] if where in states else np.zeros(times.size)
@@ -132,11 +149,13 @@ class Valuation(Viewable):
 
     def population_reserve(self, t: Any = None, *, retrospective: bool = False) -> Any:
         """The reserve for each policy issued: those of the states, weighted by their chances."""
+        self._require_flat("the population reserve")
         times = self._times(t)
         if retrospective:
             paid = reserves.accumulated(self._plan, self._book, self._effort, times)[2]
             return _shaped(paid.sum(axis=1), times)
-        return _shaped(reserves.population(self._plan, self._book, self._effort, times), times)
+        ahead = reserves.population(self._plan, self._book, self._effort, times)
+        return _shaped(self._weight(t) * ahead, times)
 
     def moments(
         self, t: Any = None, state: str | None = None, order: int = 2, *, duration: Any = None
@@ -146,7 +165,8 @@ class Valuation(Viewable):
         times, points = self._points(t, state, duration)
         mean = reserves.prospective(self._plan, points, self._effort)
         central = moments.central_moments(self._plan, points, self._effort, highest)
-        return np.vstack([mean, central]).T.reshape(*times.shape, highest)
+        found: Floats = np.vstack([mean, central]).T * self._weight(t) ** np.arange(1, highest + 1)
+        return found.reshape(*times.shape, highest)
 
     def amount_at_risk(self, t: Any, transition: Transition, *, duration: Any = None) -> Any:
         """What the transition costs just after `t`: its lump sums and the change of reserve."""
@@ -167,7 +187,9 @@ class Valuation(Viewable):
         found = breakdown.on_other_basis(
             self._plan, other, self._given, self._effort, self._results
         )
-        change = found - self._results
+        there = self._given, self._effort
+        now = brought_back(plan_of(self._plan.contract, other), *there, found)
+        change = now - brought_back(self._plan, *there, self._results)
         if not self._plan.natural:
             change[0] = found[0] - pricing.asked(self._plan, self._given, self._effort)
         return Effect(*change[:5, 0].tolist())
@@ -175,12 +197,14 @@ class Valuation(Viewable):
     def premium_split(self, state: str | None = None, frequency: int = 1) -> pl.DataFrame:
         """Each period's premiums in a state, split into outgo, savings and risk."""
         periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
+        self._require_flat("the split of the premium")
         _, here = self._points(None, state, None)
         return breakdown.premium_split(self._plan, here, self._effort, periods)
 
     def hattendorff(self) -> pl.DataFrame:
         """The variance of the loss, allocated to policy years and states."""
-        return breakdown.variance_by_year(self._plan, self._book, self._effort)
+        frame = breakdown.variance_by_year(self._plan, self._book, self._effort)
+        return frame.with_columns(frame["variance"] * self._weight() ** 2)
 
     def cashflows(self, frequency: int = 12) -> pl.DataFrame:
         """Expected payments by period since the valuation date."""
@@ -188,10 +212,12 @@ class Valuation(Viewable):
         totals = cashflows.by_period(
             self._plan, self._book.having(count=1.0), self._effort, periods
         )
+        totals[:, 1] *= self._weight()
         return cashflows.to_frame(self._plan, totals, periods)
 
     def _rows(self) -> Sequence[tuple[str, object]]:
-        return list(zip(result_names(self._plan), self._results[:, 0].tolist(), strict=True))
+        now = brought_back(self._plan, self._given, self._effort, self._results)
+        return list(zip(result_names(self._plan), now[:, 0].tolist(), strict=True))
 
 
 def _restore(contract: Contract, basis: Basis, *parts: Any) -> Valuation:
