@@ -13,7 +13,7 @@ from thiele._book.columns import Needs, formulas_of, needs_of
 from thiele._book.controls import HORIZON, START
 from thiele._engine.program import Effort, Program, effort_of
 from thiele._engine.semi_markov import SemiMarkovProgram, compiled
-from thiele._policies.single import Policy, read_policy
+from thiele._policies.single import Policy, model_for, read_policy
 from thiele._systems.occupancy import hazards_system, occupancy_system
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
@@ -174,6 +174,7 @@ def life_table(
     The "linear" method takes one step between times, with events spread evenly over it.
     """
     check_choice("method", method, ("exact", "linear"))
+    model = model_for(model, policy)
     book, effort = read_policy(policy, model_needs(model)), model_effort(model, rtol)
     rate = interest if isinstance(interest, Curve) else effective_rate(interest, "interest")
     points, shares, n = _times(times, book), _mix(model, book, start), len(model.states)
@@ -239,6 +240,7 @@ def transition_matrix(
     Several spans give a stack. With `duration`, the policy's own state keeps its duration and
     the others have just been entered.
     """
+    model = model_for(model, policy)
     book, effort = read_policy(policy, model_needs(model)), model_effort(model, rtol)
     spans = limits.array(span, "span")
     if spans.size == 0 or (spans < 0).any():
