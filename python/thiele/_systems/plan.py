@@ -22,7 +22,8 @@ from thiele.formulas.functions import maximum, premium, product
 from thiele.model import Basis
 from thiele.payments import At
 
-_KEPT_CONTRACTS = 64
+_KEPT_CONTRACTS = 128
+"""Entries in a basis's cache. A contract has two: its plan, and its cases."""
 
 
 def plan_of(contract: Contract, basis: Basis) -> Plan:
