@@ -5,7 +5,7 @@ from functools import partial
 import geometric
 import references
 import workloads as w
-from measures import MILLION, Contest, Cost, side, thiele
+from measures import MILLION, Contest, Cost, Side, side, thiele
 
 POLICIES = {
     "book": w.book_policies,
@@ -38,6 +38,21 @@ def beside_another(workload, base, target, count, base_count, enough=None):
     return Cost(ours, thiele(base, "values", POLICIES[base](base_count)), target, enough)
 
 
+def beside_each_mode(target, count):
+    """The same policies, sorted by mode beforehand, with a contract for each."""
+    data = w.mixed_policies(count)
+    sides = []
+    for mode in (1, 2, 4, 12):
+        own = {name: column[data["mode"] == mode] for name, column in data.items()}
+        sides.append(side("", "mixed_modes", "values", partial(w.value, w.mixed_modes(mode)), own))
+
+    def error(results):
+        return max(each.error(found) for each, found in zip(sides, results, strict=True))
+
+    alone = Side("each mode alone", lambda: [each.run() for each in sides], count, error)
+    return Cost(thiele("mixed_modes", "values", data), alone, target)
+
+
 def cases(most=MILLION):
     """`most` caps the policies, except those of `rated` beside `claims`."""
     large, medium, small, few = (min(count, most) for count in (MILLION, 300_000, 2000, 300))
@@ -48,6 +63,7 @@ def cases(most=MILLION):
         ),
         "book_deviations": partial(beside_values, "book", "deviations", 5, medium),
         "book_sensitivities": partial(beside_values, "book", "sensitivities", 6, medium),
+        "mixed_modes": partial(beside_each_mode, 1.5, large),
         "monthly": partial(beside_another, "monthly", "rated", 2, large, large),
         "monthly_cashflows": partial(beside_values, "monthly", "cashflows", 6, medium),
         "monthly_deviations": partial(beside_values, "monthly", "deviations", 5, medium),

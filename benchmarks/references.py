@@ -90,6 +90,12 @@ def book(row):
     return replace(tables(row), payments=payments)
 
 
+def mixed_modes(row):
+    policy = book(row)
+    level = replace(policy.payments["level"], frequency=int(row["mode"]))
+    return replace(policy, payments=policy.payments | {"level": level})
+
+
 def claims(row, recovery=_fading):
     rates = {
         ("healthy", "sick"): lambda x, d: 0.02 * np.exp(0.03 * (x - 30)),
@@ -212,6 +218,7 @@ def _ladder(states):
 
 OF = {
     "book": Reference(book, markov.solve, 200, {"step": 0.25, "nodes": 4}),
+    "mixed_modes": Reference(mixed_modes, markov.solve, 200, {"step": 0.25, "nodes": 4}),
     "monthly": Reference(monthly, markov.solve, 200, {"step": 0.25, "nodes": 4}),
     "claims": Reference(claims, cohorts.solve, 12, {"step": 0.125, "nodes": 3, "depth": 1}),
     "cida": Reference(cida, cohorts.solve, 3, {"step": 0.125, "nodes": 2, "depth": 1}),

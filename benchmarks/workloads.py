@@ -45,6 +45,11 @@ def book_policies(count):
     }
 
 
+def mixed_policies(count):
+    modes = np.random.default_rng(3).choice([1.0, 2.0, 4.0, 12.0], count)
+    return book_policies(count) | {"mode": modes}
+
+
 def monthly_policies(count):
     issue_age, rating, share, premium = _uniform(count, (20, 60), (0.75, 2.5), (0, 0.6), (0.5, 1.5))
     elapsed = share * (65 - issue_age)
@@ -111,6 +116,12 @@ def book():
         {"upkeep": th.While("active", 60 * 1.02 ** th.floor(th.time), frequency=12)},
     )
     return contract, tables()[1]
+
+
+def mixed_modes(mode=None):
+    contract, basis = book()
+    premiums = {"level": th.While("active", frequency=mode or col("mode"))}
+    return th.Contract(contract.term, contract.benefits, premiums, contract.expenses), basis
 
 
 def monthly():

@@ -37,6 +37,7 @@ from thiele.valuation.future import admitted
 
 Result = TypeVar("Result")
 _KEPT = 256
+_CONTRACTS, _BASES = (Contract, Choice), (Basis, Choice)
 
 
 class Part(NamedTuple):
@@ -122,7 +123,7 @@ def _built(contract: Contracts, bases: Sequence[Bases]) -> _Cases:
 
 def _cases(contract: Contracts, basis: Bases, *others: Bases) -> _Cases:
     """The basis keeps them, as it keeps plans."""
-    if not isinstance(contract, Contract | Choice) or not isinstance(basis, Basis | Choice):
+    if not isinstance(contract, _CONTRACTS) or not isinstance(basis, _BASES):
         plan_of(contract, basis)
     key = contract, *others
     found: _Cases | None = basis._cache.get(key)
