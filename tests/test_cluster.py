@@ -119,3 +119,17 @@ def test_the_scheduler_goes_away(dataset, tmp_path):
     assert (command.returncode, errors.count("\n")) == (1, 1), errors
     assert "scheduler" in errors
     assert list(tmp_path.iterdir()) == [dataset]
+
+
+def test_a_book_of_several_products(client, tmp_path):
+    paying = {"level": th.While("alive", frequency=th.col("mode"))}
+    term = th.Contract(10, {"death": th.On("dead")}, paying)
+    contract = th.by("product", {"T": term, "A": th.Contract(20, {"rent": th.While("old")})})
+    models = {"T": th.Model({("alive", "dead"): 0.01}), "A": th.Model({("old", "gone"): 0.05})}
+    basis = th.by("product", {name: th.Basis(model, 0.03) for name, model in models.items()})
+    book = {"product": list("TATA"), "mode": [12, None, 1, None], "elapsed": [1, 2, -1, -2]}
+    frame = pl.DataFrame(book).with_columns(issue_age=40)
+    frame.write_parquet(tmp_path / "book", partition_by="product")
+    given = contract, basis, tmp_path / "book", {"worse": {"dead": 1.1}}
+    found = cluster.value_dataset(client, *given, future=True)
+    assert found.equals(th.risk.scenarios(*given, by_policy=True, future=True))

@@ -293,3 +293,8 @@ def test_analyses_of_one_policy():
     prior, contracts = {"z": stats.gamma(4, scale=0.25)}, (products()["TERM"], products(1)["TERM"])
     mixed, plain = (solidarity.analyse(c, frail, ROWS[3], prior).subsidizing for c in contracts)
     assert np.isclose(mixed, plain, rtol=1e-12)
+
+
+def test_proportional_hazard_of_a_choice():
+    found = th.value(CONTRACT, risk.proportional_hazard(BASIS, 0.8), ROWS[3]).premium
+    assert found == pytest.approx(risk.loading(CONTRACT, BASIS, ROWS[3], 0.8).loaded)

@@ -140,3 +140,12 @@ def test_dates_of_issue():
 def test_it_must_be_asked_for(function):
     with pytest.raises(th.InputError, match=r"elapsed: -3 is negative.*option future"):
         function(CONTRACTS["markov"], th.Basis(HEALTH, 0.03), LATER)
+
+
+def test_reserves_are_drawn_from_issue():
+    from matplotlib.figure import Figure
+
+    from thiele import plot
+
+    found = th.value(CONTRACTS["markov"], th.Basis(HEALTH, CURVE), LATER, future=True)
+    assert plot.reserves(found, ax=Figure().subplots()).lines[0].get_xdata()[0] == 0

@@ -25,7 +25,7 @@ _MOST_INSTALMENTS = 600
 def span(valuation: Valuation) -> tuple[float, float]:
     """From the valuation date to the end of the term, or for life until 1 in 1,000 is left."""
     plan, book, effort = valuation._plan, valuation._book, valuation._effort
-    start = float(book.array("elapsed")[0])
+    start = max(float(book.array("elapsed")[0]), 0.0)
     end = float(sweep_ends(plan, with_horizon(plan, book, effort), effort)[0])
     if not plan.schedule.for_life or end <= start + 1:
         return start, end

@@ -45,8 +45,8 @@ class Typical:
                 named = "id" in chunk.frame.columns
                 identity = chunk.ids()[row if policies.rows is None else int(policies.rows[row])]
                 policy["id"] = identity if named else f"in row {identity}"
-                # One that is not yet issued is shown as if it were issued now.
-                policy["elapsed"] = max(policy["elapsed"], 0.0)
+                if policy["elapsed"] < 0:
+                    policy |= {"elapsed": 0.0, "id": f"{policy['id']}, shown as if issued now,"}
                 candidate = _Candidate(
                     float(benefits[row]), float(weights.sum()), policies.plan, policy
                 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from thiele.formulas.functions import col, steps, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis, Model, Target, Transition
 from thiele.risk.distortions import positive
+from thiele.risk.stress import stressed
 from thiele.valuation import pricing
 from thiele.valuation.lineup import Lineup, plan_for
 from thiele.valuation.moments import variances
@@ -46,8 +47,15 @@ class Loading(NamedTuple):
     """The loaded premium less the net premium."""
 
 
-def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Basis:
+@overload
+def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Basis: ...
+@overload
+def proportional_hazard(basis: Choice[Basis], rho: float, target: Target = "dead") -> Bases: ...
+def proportional_hazard(basis: Bases, rho: float, target: Target = "dead") -> Bases:
     """The basis with the rates into `target` divided by `rho`."""
+    if isinstance(basis, Choice):
+        targets = target if isinstance(target, list) else [target]
+        return stressed(basis, dict.fromkeys(targets, 1 / positive(rho, "rho")))
     if not isinstance(basis, Basis):
         raise InputError(f"proportional_hazard needs a th.Basis, not {type(basis).__name__}")
     return basis.stressed(dict.fromkeys(basis.model._matching(target), 1 / positive(rho, "rho")))

@@ -15,7 +15,7 @@ from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
 from thiele._systems.equivalence import result_names
-from thiele._systems.plan import Plan
+from thiele._systems.plan import Plan, plan_of
 from thiele.errors import InputError
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
@@ -64,6 +64,8 @@ def _deviations(part: Part, results: Floats) -> dict[str, Floats]:
     plan, book, effort = part.plan, part.book, part.effort
     priced = pricing.at_level(plan, book, results)
     gross = net = moments.variances(plan, variance.with_values(priced, results), effort)
+    if plan.contract.net() is not plan.contract:
+        net = moments.variances(plan_of(plan.contract.net(), plan.basis), priced, effort)
     v = deferral(plan.basis, book, effort) if FUTURE in book else 1.0
     return {"deviation": v * np.sqrt(gross), "net_deviation": v * np.sqrt(net)}
 
