@@ -44,7 +44,7 @@ def test_the_code_blocks(page, scratch, monkeypatch, capsys):
             assert words(printed) == words(code)
         elif language == "python":
             exec(compile(code, str(page), "exec"), names)
-        elif language == "toml" and code.startswith("format = 1"):
+        elif language == "toml" and code.startswith("format =") and "[products]" not in code:
             (scratch / "block.toml").write_text(code)
             assert isinstance(th.read_product(scratch / "block.toml")[0], th.Contract)
         elif language == "sh":

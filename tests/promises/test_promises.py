@@ -133,8 +133,8 @@ def test_products_of_format_1_keep_their_results(name):
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):
-    (tmp_path / "later.toml").write_text("format = 2\n[new]\n")
-    with pytest.raises(th.InputError, match="format 2"):
+    (tmp_path / "later.toml").write_text("format = 3\n[new]\n")
+    with pytest.raises(th.InputError, match="format 3"):
         th.read_product(tmp_path / "later.toml")
 
 

@@ -31,6 +31,9 @@ def tables(
     per: Annotated[float | None, Option(help="Such as 1000, for rates per thousand.")] = None,
     year: Annotated[int | None, Option(help="One calendar year or generation.")] = None,
     beyond: Annotated[str | None, Option(help="What holds past the last age or year.")] = None,
+    fractional: Annotated[
+        str, Option(help='"constant", "uniform" or "balducci": how central rates become q.')
+    ] = "constant",
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     cells: Annotated[str | None, Option(help="A block of cells, such as K4:T127.")] = None,
     encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None,
@@ -63,6 +66,7 @@ def tables(
         "between": between,
         "year": year,
         "beyond": beyond,
+        "fractional": fractional,
     }
     if index is None and not chosen:
         found = read_tables(source, per=per, options=options, **choices)

@@ -217,9 +217,9 @@ CHAIN = "[formulas]\n" + "".join(f'f{k} = "f{k + 1}"\n' for k in range(2000))
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "starts with the line: format = 1"),
-        ("format = 2\nnovelty = 1", "this is format 2"),
-        ("format = true", "format must be the number 1"),
+        ("", "starts with the line: format = 2"),
+        ("format = 3\nnovelty = 1", "this is format 3"),
+        ("format = true", "format must be a whole number from 1 to 2"),
         ("format = 1\n[basis", "not valid TOML"),
         ("format = 1\nx = " + "[" * 5000, "nested too deeply|not valid TOML"),
         (life(basis="intrest = 1"), 'basis: unknown key "intrest". Did you mean "interest"'),
@@ -238,7 +238,10 @@ CHAIN = "[formulas]\n" + "".join(f'f{k} = "f{k + 1}"\n' for k in range(2000))
         (life(more="[formulas]\nage = 1"), "has a meaning of its own"),
         (life(more=CHAIN), "levels deep"),
         (life(more='benefits.x = { on = "deed" }'), 'benefits.x: unknown state "deed". Did you'),
-        (life(more='benefits.x = { on = "dead", timing = "arrear" }'), 'unknown key "timing"'),
+        (
+            life(more='benefits.x = { on = "dead", timing = "arrear" }'),
+            'the key "timing" needs format = 2',
+        ),
         (life(more='benefits.x = { on = "dead", while = "alive" }'), "only one of the keys"),
         (life(more='benefits.x = { whle = "alive" }'), 'Did you mean "while"'),
         (life(more="benefits.x = { at = 1 }"), 'the key "state" is missing'),

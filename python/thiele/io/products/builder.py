@@ -1,67 +1,99 @@
-"""From the tables of a product file to a contract, a basis and scenarios."""
+"""From a product file or a book file to a contract, a basis and scenarios."""
 
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
-from thiele.contract import GROUPS, Contract
 from thiele.errors import InputError
-from thiele.formulas.formula import FormulaLike
+from thiele.formulas.choices import Choice
 from thiele.io.files import ENCODING_HINT, read_text
 from thiele.io.products import schema
-from thiele.io.products.formulas import Formulas, Misplaced, unknown_kind
-from thiele.io.products.schema import FORMAT, Entries, shown, validated
-from thiele.model import Basis, Model, Transition, check_state, joint_life
-from thiele.payments import At, Natural, On, Payment, While
+from thiele.io.products.bases import basis_of, factors_of
+from thiele.io.products.books import ProductFile, combined, stressed_book
+from thiele.io.products.contracts import contract_of
+from thiele.io.products.formulas import Formulas, Misplaced
+from thiele.io.products.schema import FORMAT, shown, validated
 
-ANY_STATE = "*"
-
-_PAYMENTS: Mapping[str, tuple[type[schema.Payment], type[Payment]]] = {
-    "while": (schema.While, While),
-    "on": (schema.On, On),
-    "at": (schema.At, At),
-}
-_FORMULA_KEYS = ("amount", "time", "start", "end", "waiting", "max_duration")
-
-
-@dataclass(frozen=True)
-class ProductFile:
-    contract: Contract
-    basis: Basis
-    scenarios: dict[str, Basis]
-    files: list[Path]
+__all__ = ["ProductFile", "build_product"]
 
 
 def build_product(path: Path) -> ProductFile:
-    try:
-        text = read_text(path)
-    except InputError as error:
-        # No option applies to the product file itself.
-        raise InputError(str(error).replace(ENCODING_HINT, "Save it as UTF-8.")) from None
-    try:
-        document = _document(text)
-        formulas = Formulas(path, document.formulas)
-        with formulas.at("basis"):
-            basis = _basis(validated(schema.Basis, document.basis), formulas)
-        with formulas.at("contract"):
-            contract = _contract(validated(schema.Contract, document.contract), basis, formulas)
-        scenarios = {}
-        for name, entry in document.scenarios.items():
-            with formulas.at("scenarios", name):
-                scenario = validated(schema.Scenario, entry)
-                factors = _factors(scenario.scale, formulas)
-                scenarios[name] = basis.stressed(factors, interest_shift=scenario.interest_shift)
-    except InputError as error:
-        raise InputError(f"{path}{',' if isinstance(error, Misplaced) else ':'} {error}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply") from None
-    return ProductFile(contract, basis, scenarios, list(dict.fromkeys(formulas.files)))
+    return _Files().read(path)
 
 
-def _document(text: str) -> schema.Product:
+class _Files:
+    """Reads a file and those that it names, each once."""
+
+    def __init__(self) -> None:
+        self._open: list[Path] = []
+        self._read: dict[Path, ProductFile] = {}
+
+    def read(self, path: Path) -> ProductFile:
+        try:
+            text = read_text(path)
+        except InputError as error:
+            # No option applies to the product file itself.
+            raise InputError(str(error).replace(ENCODING_HINT, "Save it as UTF-8.")) from None
+        # A link to a file in another folder finds its tables beside the link.
+        place = path.parent.resolve() / path.name
+        if place in self._open:
+            cycle = [*self._open[self._open.index(place) :], place]
+            raise InputError(f"a book cannot contain itself: {' -> '.join(p.name for p in cycle)}")
+        if place not in self._read:
+            self._open.append(place)
+            self._read[place] = self._built(path, text)
+            self._open.pop()
+        return self._read[place]
+
+    def _built(self, path: Path, text: str) -> ProductFile:
+        try:
+            document = _document(text)
+            formulas = Formulas(path, document.formulas, document.format)
+            if isinstance(document, schema.Book):
+                found = self._book(document, path.parent, formulas)
+            else:
+                found = _product(document, formulas)
+            scenarios = found.scenarios
+            for name, entry in document.scenarios.items():
+                with formulas.at("scenarios", name):
+                    if name in scenarios:
+                        raise InputError("a product of the book has a scenario of this name too")
+                    scenario = validated(schema.Scenario, entry)
+                    factors, shift = factors_of(scenario.scale, formulas), scenario.interest_shift
+                    scenarios[name] = (
+                        stressed_book(found.basis, factors, shift)
+                        if isinstance(found.basis, Choice)
+                        else found.basis.stressed(factors, interest_shift=shift)
+                    )
+        except InputError as error:
+            mark = "," if isinstance(error, Misplaced) else ":"
+            raise InputError(f"{path}{mark} {error}") from None
+        except RecursionError:
+            raise InputError(f"{path} is nested too deeply") from None
+        return replace(found, files=list(dict.fromkeys([*formulas.files, *found.files])))
+
+    def _book(self, document: schema.Book, folder: Path, formulas: Formulas) -> ProductFile:
+        products = {}
+        for label, name in document.products.items():
+            with formulas.at("products", label):
+                if not isinstance(name, str):
+                    raise InputError(f"the name of a product file is needed, not {shown(name)}")
+                products[label] = self.read(folder / name.replace("\\", "/"))
+        with formulas.at("products"):
+            return combined(document.by, products)
+
+
+def _product(document: schema.Product, formulas: Formulas) -> ProductFile:
+    with formulas.at("basis"):
+        basis = basis_of(validated(schema.Basis, document.basis), formulas)
+    with formulas.at("contract"):
+        contract = contract_of(validated(schema.Contract, document.contract), basis, formulas)
+    return ProductFile(contract, basis, {}, [])
+
+
+def _document(text: str) -> schema.Product | schema.Book:
     try:
         try:
             data = tomllib.loads(text)
@@ -78,88 +110,14 @@ def _document(text: str) -> schema.Product:
     version = data["format"]
     if type(version) is int and version > FORMAT:
         raise InputError(
-            f"this is format {version}, and this version of thiele reads format {FORMAT}. "
+            f"this is format {version}, and this version of thiele reads up to format {FORMAT}. "
             "Upgrade thiele."
         )
-    if type(version) is not int or version != FORMAT:
-        raise InputError(f"format must be the number {FORMAT}, not {shown(version)}")
-    return validated(schema.Product, data)
-
-
-def _model(entries: Entries, formulas: Formulas) -> Model:
-    rates: dict[Transition, FormulaLike] = {}
-    with formulas.at("transitions"):
-        for key, entry in entries.items():
-            states = [state.strip() for state in key.replace("→", "->").split("->")]
-            if len(states) != 2 or not all(states):
-                raise InputError(f'"{key}" is not a transition such as "alive -> dead"')
-            if (states[0], states[1]) in rates:
-                raise InputError(f'the transition "{key}" is given twice')
-            rates[states[0], states[1]] = formulas.formula(entry, key)
-        return Model(rates)
-
-
-def _factors(entries: Entries, formulas: Formulas) -> dict[str, FormulaLike]:
-    return {key: formulas.formula(entry, "scale", key) for key, entry in entries.items()}
-
-
-def _basis(section: schema.PremiumBasis, formulas: Formulas) -> Basis:
-    model = _model(section.transitions or {}, formulas)
-    if section.second_life is not None:
-        with formulas.at("second_life"):
-            life = validated(schema.SecondLife, section.second_life)
-            model = joint_life(model, _model(life.transitions, formulas), prefix=life.prefix)
-    if section.scale:
-        factors = _factors(section.scale, formulas)
-        with formulas.at("scale"):
-            model = model.scaled(factors)
-    if section.proportional_hazard is not None:
-        with formulas.at("proportional_hazard"):
-            hazard = validated(schema.Hazard, section.proportional_hazard)
-            targets = [hazard.target] if isinstance(hazard.target, str) else hazard.target
-            model = model.scaled(dict.fromkeys(targets, 1 / hazard.rho))
-    pricing = None
-    if isinstance(section, schema.Basis) and section.premium_basis is not None:
-        inherited = section.stated("premium_basis", "scale", "proportional_hazard")
-        with formulas.at("premium_basis"):
-            own = validated(schema.PremiumBasis, {**inherited, **section.premium_basis})
-            pricing = _basis(own, formulas)
-    return Basis(model, formulas.interest(section.interest), premium_basis=pricing)
-
-
-def _payment(entry: object, model: Model, formulas: Formulas) -> Payment:
-    if not isinstance(entry, dict):
-        raise InputError(f'a payment is a table such as {{ on = "dead" }}, not {shown(entry)}')
-    kinds = [kind for kind in _PAYMENTS if kind in entry]
-    if not kinds:
-        raise unknown_kind(entry, tuple(_PAYMENTS), schema.keys_of(schema.While, schema.On))
-    if len(kinds) > 1:
-        raise InputError(f"a payment has only one of the keys {', '.join(kinds)}")
-    section, kind = _PAYMENTS[kinds[0]]
-    keywords = validated(section, entry).stated()
-    for key, value in keywords.items():
-        if key in _FORMULA_KEYS:
-            keywords[key] = formulas.formula(value, "at" if key == "time" else key)
-        elif key in ("state", "source") and value == ANY_STATE:
-            keywords[key] = None
-        elif key in ("state", "source", "target"):
-            for state in [value] if isinstance(value, str) else value:
-                check_state(model, state)
-    return kind(**keywords)
-
-
-def _contract(section: schema.Contract, basis: Basis, formulas: Formulas) -> Contract:
-    groups: dict[str, dict[str, Payment]] = {group: {} for group in GROUPS}
-    for group, payments in groups.items():
-        for name, entry in getattr(section, group).items():
-            with formulas.at(group, name):
-                payments[name] = _payment(entry, basis.model, formulas)
-    premiums: dict[str, Payment] | Natural = groups["premiums"]
-    if section.natural_premiums is not None:
-        with formulas.at("natural_premiums"):
-            if premiums:
-                raise InputError("a contract has either premiums or natural_premiums, not both")
-            frequency = validated(schema.Natural, section.natural_premiums).frequency
-            premiums = Natural(None if isinstance(frequency, str) else frequency)
-    term = None if section.term is None else formulas.formula(section.term, "term")
-    return Contract(term, groups["benefits"], premiums, groups["expenses"])
+    if type(version) is not int or version < 1:
+        raise InputError(f"format must be a whole number from 1 to {FORMAT}, not {shown(version)}")
+    if "products" not in data and "by" not in data:
+        return validated(schema.Product, data)
+    schema.check_format(version, "a book of products")
+    if "basis" in data or "contract" in data:
+        raise InputError("a book has no basis or contract of its own: each product's file has them")
+    return validated(schema.Book, data)

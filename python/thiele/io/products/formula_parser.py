@@ -11,14 +11,13 @@ from typing import Any
 
 from thiele import limits
 from thiele.errors import InputError, check_choice
-from thiele.formulas import functions
+from thiele.formulas import functions, probabilities
 from thiele.formulas.expression import label_text
-from thiele.formulas.formula import CLOCKS, Formula, FormulaLike
+from thiele.formulas.formula import CLOCKS, UNKNOWNS, Formula, FormulaLike
+from thiele.io.products.schema import FORMAT, check_format
 
-NAMES: Mapping[str, Formula] = {
-    name: getattr(functions, name) for name in (*CLOCKS, "premium", "reserve")
-}
-_FUNCTIONS: Mapping[str, Callable[..., Formula]] = {
+_NAMES: Mapping[str, Formula] = {name: getattr(functions, name) for name in (*CLOCKS, *UNKNOWNS)}
+_FUNCTIONS: Mapping[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (
         functions.exp,
@@ -31,8 +30,15 @@ _FUNCTIONS: Mapping[str, Callable[..., Formula]] = {
         functions.col,
         functions.gompertz,
         functions.makeham,
+        probabilities.probability,
+        probabilities.force,
+        probabilities.decrements,
     )
 }
+_KEPT = ("parameter",)
+"""Words that have no meaning yet, so that giving them one will change no file's."""
+_SINCE = dict.fromkeys(("pricing_reserve", "probability", "force", "decrements", *_KEPT), 2)
+"""The format that brought a word in. In an earlier one it is a column or a formula."""
 _OPERATORS: Mapping[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -40,10 +46,22 @@ _OPERATORS: Mapping[type, Callable[[Any, Any], Any]] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
+_MAPPINGS = {
+    "cases": ("by", '{"M": 1.2, "F": 1}'),
+    "probabilities": ("decrements", '{"dead": 0.01, "lapsed": 0.05}'),
+}
 _TOO_DEEP = f"the formula is nested more than {limits.FORMULA_DEPTH} levels deep"
 
 
-def parse_formula(text: str, resolve: Callable[[str], FormulaLike] = functions.col) -> FormulaLike:
+def is_reserved(name: str, version: int) -> bool:
+    """Whether a named formula could not be called so. Format 1 let one be named like a function."""
+    taken = name in _NAMES or (version > 1 and name in (*_FUNCTIONS, *_KEPT))
+    return taken and version >= _SINCE.get(name, 1)
+
+
+def parse_formula(
+    text: str, resolve: Callable[[str], FormulaLike] = functions.col, version: int = FORMAT
+) -> FormulaLike:
     """The formula that the text stands for. `resolve` gives each name that is not built in."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(f"the formula is longer than {limits.FORMULA_CHARACTERS:,} characters")
@@ -60,7 +78,7 @@ def parse_formula(text: str, resolve: Callable[[str], FormulaLike] = functions.c
         hint = " Write decimals with a point." if "," in text else ""
         raise InputError(f'"{_short(text)}" is not one formula.{hint}')
     try:
-        return _Reader(source, resolve).value(tree.elts[0], 1)
+        return _Reader(source, resolve, version).value(tree.elts[0], 1)
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
 
@@ -83,8 +101,9 @@ def _unreadable(text: str, error: Exception) -> str:
 
 
 class _Reader:
-    def __init__(self, source: str, resolve: Callable[[str], FormulaLike]) -> None:
-        self._source, self._resolve = source, resolve
+    def __init__(self, source: str, resolve: Callable[[str], FormulaLike], version: int) -> None:
+        self._source, self._resolve, self._version = source, resolve, version
+        self._functions = [name for name in _FUNCTIONS if version >= _SINCE.get(name, 1)]
 
     def _quoted(self, node: ast.expr) -> str:
         return f'"{_short(ast.get_source_segment(self._source, node) or "")}"'
@@ -96,11 +115,7 @@ class _Reader:
             case ast.Constant(value=int() | float() as number):
                 return limits.number(number, "a number in a formula")
             case ast.Name(id=name):
-                if name in _FUNCTIONS:
-                    raise InputError(
-                        f'{name} is a function. A column of that name is col("{name}").'
-                    )
-                return NAMES[name] if name in NAMES else self._resolve(name)
+                return self._name(name)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
                 operand = self.value(node.operand, depth + 1)
                 return -operand if isinstance(node.op, ast.USub) else operand
@@ -113,15 +128,37 @@ class _Reader:
                     raise InputError(f"{self._quoted(node)} is not a finite number") from None
             case ast.BinOp(op=ast.BitXor()):
                 raise InputError(f"{self._quoted(node)}: write a power with **, not ^")
+            case ast.Subscript(
+                value=ast.Call(func=ast.Name(id="decrements")) as call,
+                slice=ast.Constant(value=str() as name),
+            ):
+                forces: dict[str, Formula] = self._call("decrements", call, depth + 1)
+                check_choice("decrement", name, forces)
+                return forces[name]
             case ast.Call(func=ast.Name(id=name)):
-                return self._call(name, node, depth + 1)
+                result = self._call(name, node, depth + 1)
+                if not isinstance(result, Formula):
+                    raise InputError(
+                        f'{name} gives several forces: pick one, as in {name}(...)["dead"]'
+                    )
+                return result
         raise InputError(
             f"{self._quoted(node)} is not allowed: a formula has numbers, names, + - * / ** "
-            f"and the functions {', '.join(_FUNCTIONS)}"
+            f"and the functions {', '.join(self._functions)}"
         )
 
-    def _call(self, name: str, node: ast.Call, depth: int) -> Formula:
-        check_choice("function", name, _FUNCTIONS)
+    def _name(self, name: str) -> FormulaLike:
+        if self._version < _SINCE.get(name, 1):
+            return self._resolve(name)
+        if name in _FUNCTIONS or name in _KEPT:
+            what = "a function" if name in _FUNCTIONS else "a reserved word"
+            raise InputError(f'{name} is {what}. A column of that name is col("{name}").')
+        return _NAMES[name] if name in _NAMES else self._resolve(name)
+
+    def _call(self, name: str, node: ast.Call, depth: int) -> Any:
+        if name in _FUNCTIONS:
+            check_format(self._version, f"the function {name}", _SINCE.get(name, 1))
+        check_choice("function", name, self._functions)
         signature = inspect.signature(_FUNCTIONS[name])
         keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
         try:
@@ -142,19 +179,20 @@ class _Reader:
             if not isinstance(node, ast.List | ast.Tuple):
                 raise InputError(f"the {parameter} of steps must be a list, as in [0, 1]")
             return [self.value(item, depth) for item in node.elts]
-        if parameter == "cases":
+        if parameter in _MAPPINGS:
+            function, example = _MAPPINGS[parameter]
             if not isinstance(node, ast.Dict):
-                raise InputError('the cases of by must be written as in {"M": 1.2, "F": 1}')
-            labels = [label_text(self._label(key)) for key in node.keys]
+                raise InputError(f"the {parameter} of {function} must be written as in {example}")
+            labels = [label_text(self._label(key, function)) for key in node.keys]
             if len(set(labels)) < len(labels):
-                raise InputError("by has the same label twice")
+                raise InputError(f"{function} has the same label twice")
             return {k: self.value(v, depth) for k, v in zip(labels, node.values, strict=True)}
         return self.value(node, depth)
 
-    def _label(self, node: ast.expr | None) -> object:
+    def _label(self, node: ast.expr | None, function: str) -> object:
         match node:
             case ast.Constant(value=str() | bool() as label):
                 return label
             case ast.Constant() | ast.UnaryOp(operand=ast.Constant()):
                 return self.value(node, 1)
-        raise InputError("a label of by must be a number, or text in quotes")
+        raise InputError(f"a label of {function} must be a number, or text in quotes")

@@ -1,4 +1,4 @@
-"""The formulas, tables and curves of a product file."""
+"""The formulas and tables of a product file."""
 
 from __future__ import annotations
 
@@ -9,16 +9,13 @@ from typing import Any
 
 from thiele import limits
 from thiele.errors import InputError, suggestion
-from thiele.formulas.formula import FormulaLike
+from thiele.formulas.formula import Formula, FormulaLike, as_formula
 from thiele.formulas.functions import by, col
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
-from thiele.interest import Curve
-from thiele.io.curves.quotes import quoted_curve
-from thiele.io.curves.reading import read_curve
 from thiele.io.options import FileOptions
 from thiele.io.products import schema
-from thiele.io.products.formula_parser import NAMES, parse_formula
+from thiele.io.products.formula_parser import is_reserved, parse_formula
 from thiele.io.products.schema import Entries, shown, validated
 from thiele.io.tables.reading import read_scale, read_table
 from thiele.io.tables.soa.collection import is_soa, table_path
@@ -32,8 +29,9 @@ _INLINE: Mapping[str, tuple[type[schema.InlineTable], Callable[..., Table]]] = {
     "first_year": (schema.ByYears, Table.from_years),
     "q": (schema.ByAge, Table.from_q),
 }
-_KINDS = ("table", "by", "second_life", "q", "select", "policy_years")
-_RESERVED = (*NAMES, "issue_age", "issue_year", "elapsed")
+KINDS = ("table", "by", "second_life", "q", "select", "policy_years")
+CONTINUOUS = "continuous"
+_RESERVED = ("issue_age", "issue_year", "elapsed")
 _DEEPEST = 64
 
 
@@ -44,8 +42,8 @@ class Misplaced(InputError):
 class Formulas:
     """Builds what the entries of one product file describe, and lists the files they name."""
 
-    def __init__(self, path: Path, definitions: Entries) -> None:
-        self.files = [path]
+    def __init__(self, path: Path, definitions: Entries, version: int) -> None:
+        self.files, self.version = [path], version
         self._folder, self._definitions = path.parent, definitions
         self._built: dict[str, FormulaLike] = {}
         self._open: list[str] = []
@@ -53,7 +51,7 @@ class Formulas:
         self._depth = 0
         for name in definitions:
             with self.at("formulas", name):
-                if name in _RESERVED:
+                if name in _RESERVED or is_reserved(name, version):
                     raise InputError(f'"{name}" has a meaning of its own: choose another name')
                 if not name.isidentifier():
                     raise InputError("a name has only letters, digits and underscores")
@@ -72,6 +70,16 @@ class Formulas:
             raise Misplaced(f"{'.'.join(self._place)}: {error}") from None
         finally:
             self._place = outer
+
+    def check_format(self, what: str) -> None:
+        """Refuses, in a file of format 1, what came with format 2."""
+        schema.check_format(self.version, what)
+
+    def check_keys(self, section: schema.Section, *new: str) -> None:
+        """The same for those of the `new` keys that the section has."""
+        for key in new:
+            if key in section.model_fields_set:
+                self.check_format(f'the key "{key}"')
 
     def _named(self, name: str) -> FormulaLike:
         if name not in self._definitions:
@@ -100,7 +108,7 @@ class Formulas:
                 if self._depth > _DEEPEST:
                     raise InputError(f"formulas refer to others more than {_DEEPEST} levels deep")
                 if isinstance(entry, str):
-                    return parse_formula(entry, self._named)
+                    return parse_formula(entry, self._named, self.version)
                 if isinstance(entry, dict):
                     return self._structured(entry)
                 if isinstance(entry, bool) or not isinstance(entry, int | float):
@@ -126,18 +134,20 @@ class Formulas:
             second = Model({("a", "b"): self.formula(life.second_life, "second_life")})
             both = joint_life(Model({("a", "b"): 0}), second, prefix=life.prefix)
             return both.transitions["a/a", "a/b"]
+        if entry.get("fractional") == "balducci":
+            self.check_format('fractional = "balducci"')
         shared = ("improvement", "base_year")
         section: schema.AnyTable
         if "table" in entry:
             section = validated(schema.TableFile, entry)
             table = read_table(
-                self._source(section.table), **self._keywords(section, "table", "ultimate", *shared)
+                self.source(section.table), **self.keywords(section, "table", "ultimate", *shared)
             )
             table = table.ultimate if section.ultimate else table
         else:
             kind = next((key for key in _INLINE if key in entry), None)
             if kind is None:
-                raise unknown_kind(entry, _KINDS, schema.keys_of(schema.TableFile))
+                raise unknown_kind(entry, KINDS, schema.keys_of(schema.TableFile))
             section = validated(_INLINE[kind][0], entry)
             keywords = section.stated(*shared)
             if "edges" in keywords:
@@ -152,28 +162,29 @@ class Formulas:
 
     def _scale(self, entry: object) -> Scale:
         if isinstance(entry, str):
-            return read_scale(self._source(entry))
+            return read_scale(self.source(entry))
         if isinstance(entry, dict) and "scale" in entry:
             file = validated(schema.ScaleFile, entry)
-            return read_scale(self._source(file.scale), **self._keywords(file, "scale"))
+            return read_scale(self.source(file.scale), **self.keywords(file, "scale"))
         return Scale(**validated(schema.InlineScale, entry).stated())
 
-    def interest(self, entry: object) -> float | Curve:
-        if not isinstance(entry, dict):
-            return self.constant(entry, "interest")
-        with self.at("interest"):
-            if "maturities" in entry or "rates" in entry:
-                return quoted_curve(**validated(schema.InlineCurve, entry).stated())
-            file = validated(schema.CurveFile, entry)
-            return read_curve(self._source(file.curve), **self._keywords(file, "curve"))
+    def frequency(self, entry: object) -> int | Formula | None:
+        """Times a year: a whole number, "continuous", or a formula in columns."""
+        if type(entry) is int:
+            return entry
+        if isinstance(entry, str | dict) and self.version == 1:
+            self.check_format(f'"frequency" must be a valid integer, not {shown(entry)}. A formula')
+        if not isinstance(entry, str | dict):
+            raise InputError(f'"frequency" must be a valid integer, not {shown(entry)}')
+        return None if entry == CONTINUOUS else as_formula(self.formula(entry, "frequency"))
 
-    def _source(self, name: str) -> str | Path:
+    def source(self, name: str) -> str | Path:
         """A file that the product names, from the product's folder."""
         source = name if is_soa(name) else self._folder / name.replace("\\", "/")
         self.files.append(table_path(source))
         return source
 
-    def _keywords(self, section: schema.Section, *without: str) -> dict[str, Any]:
+    def keywords(self, section: schema.Section, *without: str) -> dict[str, Any]:
         keywords = section.stated(*without)
         if "options" in keywords:
             with self.at("options"):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from thiele.errors import InputError, suggestion
 
-FORMAT = 1
+FORMAT = 2
+"""The latest. All earlier ones are read too."""
 
 Entries = dict[str, Any]
 States = str | list[str]
@@ -31,9 +32,33 @@ class Product(Section):
     scenarios: Entries = {}
 
 
-class PremiumBasis(Section):
+class Book(Section):
+    format: int
+    by: str = "product"
+    products: Entries
+    formulas: Entries = {}
+    scenarios: Entries = {}
+
+
+class Life(Section):
+    transitions: Entries = {}
+    moves: Entries = {}
+
+
+class Move(Section):
+    probability: Any
+    at: Any = None
+    frequency: Any = None
+    start: Any = 0
+    end: Any = None
+
+
+class Decrements(Section):
+    decrements: Entries
+
+
+class PremiumBasis(Life):
     interest: Any = None
-    transitions: Entries | None = None
     second_life: Entries | None = None
     scale: Entries = {}
     proportional_hazard: Entries | None = None
@@ -41,12 +66,10 @@ class PremiumBasis(Section):
 
 class Basis(PremiumBasis):
     interest: Any
-    transitions: Entries
     premium_basis: Entries | None = None
 
 
-class SecondLife(Section):
-    transitions: Entries
+class SecondLife(Life):
     prefix: str = "second_"
 
 
@@ -66,10 +89,11 @@ class Contract(Section):
     premiums: Entries = {}
     natural_premiums: Entries | None = None
     expenses: Entries = {}
+    ceded: Entries = {}
 
 
 class Natural(Section):
-    frequency: int | Literal["continuous"] = 1
+    frequency: Any = 1
 
 
 class Payment(Section):
@@ -77,7 +101,7 @@ class Payment(Section):
 
 
 class Window(Payment):
-    frequency: int | None = None
+    frequency: Any = None
     start: Any = 0
     end: Any = None
 
@@ -92,6 +116,7 @@ class While(Window):
 class On(Window):
     target: States = Field(alias="on")
     source: States | None = None
+    timing: str = "arrear"
 
 
 class At(Payment):
@@ -188,7 +213,22 @@ class InlineScale(Section):
     name: str | None = None
 
 
-class CurveFile(Section):
+class ByState(Section):
+    states: Entries
+
+
+class SmithWilson(Section):
+    last_liquid: float | None = None
+    ultimate: float = 0.0375
+    alpha: float | None = None
+    convergence: float = 60
+
+
+class AnyCurve(Section):
+    smith_wilson: Entries | None = None
+
+
+class CurveFile(AnyCurve):
     curve: str
     currency: str | None = None
     column: str | None = None
@@ -201,7 +241,7 @@ class CurveFile(Section):
     options: Entries = {}
 
 
-class InlineCurve(Section):
+class InlineCurve(AnyCurve):
     maturities: list[float]
     rates: list[float]
     kind: str = "spot"
@@ -234,6 +274,12 @@ def validated(section: type[S], data: object) -> S:
         raise InputError(f'the key "{key}" is missing')
     expected = _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))
     raise InputError(f'"{key}" must be {expected}, not {shown(error["input"])}')
+
+
+def check_format(version: int, what: str, since: int = 2) -> None:
+    """Refuses what came after the file's format, which an older release could not read."""
+    if version < since:
+        raise InputError(f"{what} needs format = {since} at the top of the file")
 
 
 def shown(value: object) -> str:

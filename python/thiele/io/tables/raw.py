@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias
+from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, get_args
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Choices:
     per: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("fractional assumption", self.fractional, ("constant", "uniform"))
+        check_choice("fractional assumption", self.fractional, get_args(Fractional))
         for name, known in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(f"choice for {name}", getattr(self, name), known)

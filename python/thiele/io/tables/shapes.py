@@ -25,7 +25,14 @@ def check_range(block: Block, kind: str) -> None:
 
 def _from_central(m: Floats, choices: Choices) -> Floats:
     """The q that has this central rate under the table's own fractional assumption."""
-    return -np.expm1(-m) if choices.fractional == "constant" else np.minimum(m / (1 + m / 2), 1)
+    if choices.fractional == "uniform":
+        return np.minimum(m / (1 + m / 2), 1)
+    mu = m
+    if choices.fractional == "balducci":
+        # With μ = -log(1 - q), m = (2 sinh(μ/2))² / μ. Each round halves the error in log μ.
+        for _ in range(64):
+            mu = 2 * np.sign(m) * np.arcsinh(np.sqrt(np.abs(m)) * np.sqrt(np.abs(mu)) / 2)
+    return -np.expm1(-mu)
 
 
 def _spread(q: Floats, years: Floats) -> Floats:

@@ -1,0 +1,83 @@
+"""Several products as one book, and the scenarios of the whole."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from thiele.contract import Contract
+from thiele.errors import InputError, suggestion
+from thiele.formulas.choices import Choice
+from thiele.formulas.formula import FormulaLike
+from thiele.formulas.functions import by
+from thiele.io.products.bases import states_in
+from thiele.model import Basis, Model, Transition, arrow
+
+_MOST_PRODUCTS = 10_000
+"""Books that name books multiply, so a few small files could describe any number."""
+
+
+@dataclass(frozen=True)
+class ProductFile:
+    """What a product file describes. Those of a book file are choices by label."""
+
+    contract: Contract | Choice[Contract]
+    basis: Basis | Choice[Basis]
+    scenarios: dict[str, Basis | Choice[Basis]]
+    files: list[Path]
+
+
+def _bases(basis: Basis | Choice[Basis]) -> list[Basis]:
+    return list(basis._leaves()) if isinstance(basis, Choice) else [basis]
+
+
+def combined(column: str, products: Mapping[str, ProductFile]) -> ProductFile:
+    """Under a scenario that only some products have, the others keep their basis."""
+    if not products:
+        raise InputError('a book needs a product, as in TERM = "term.toml"')
+    if sum(len(_bases(product.basis)) for product in products.values()) > _MOST_PRODUCTS:
+        raise InputError(f"a book may have at most {_MOST_PRODUCTS:,} products")
+    names = dict.fromkeys(name for product in products.values() for name in product.scenarios)
+    return ProductFile(
+        by(column, {label: product.contract for label, product in products.items()}),
+        by(column, {label: product.basis for label, product in products.items()}),
+        {
+            name: by(column, {k: p.scenarios.get(name, p.basis) for k, p in products.items()})
+            for name in names
+        },
+        [path for product in products.values() for path in product.files],
+    )
+
+
+def _names(link: Transition) -> list[str]:
+    """What a scenario may call a transition. One of joint lives is also that of a life."""
+    origins, targets = (state.split("/") for state in link)
+    lives = zip(origins, targets, strict=True) if len(origins) == len(targets) else ()
+    return [name for a, b in (link, *lives) if a != b for name in (b, arrow((a, b)))]
+
+
+def _links(model: Model, key: str) -> list[Transition]:
+    name = " -> ".join(states_in(key))
+    return [link for link in model._links if name in _names(link)]
+
+
+def _stressed(basis: Basis, factors: Mapping[str, FormulaLike], shift: float) -> Basis:
+    for key, factor in factors.items():
+        basis = basis.stressed(dict.fromkeys(_links(basis.model, key), factor))
+    return basis.stressed(interest_shift=shift)
+
+
+def stressed_book(
+    book: Choice[Basis], factors: Mapping[str, FormulaLike], shift: float
+) -> Choice[Basis]:
+    """Each factor applies to the products that have its state or transition, and one must."""
+    models = [basis.model for basis in _bases(book)]
+    for key in factors:
+        if not any(_links(model, key) for model in models):
+            known = {name: None for m in models for link in m._links for name in _names(link)}
+            raise InputError(
+                f'no product has a transition "{key}", or one into that state. '
+                + suggestion(key, known)
+            )
+    return book._mapped(lambda basis: _stressed(basis, factors, shift))
