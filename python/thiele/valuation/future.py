@@ -9,7 +9,8 @@ from thiele._book.book import Book
 from thiele._book.controls import FUTURE
 from thiele._engine.program import Effort
 from thiele._systems.plan import Plan
-from thiele.interest import discount, slope_of
+from thiele.errors import InputError
+from thiele.interest import Curve, discount, slope_of
 from thiele.io.option_names import option
 from thiele.limits import Floats
 from thiele.model import Basis
@@ -27,18 +28,24 @@ def admitted(book: Book, future: bool) -> Book:
     return book.steered({FUTURE: 1.0})
 
 
+def _interest(basis: Basis) -> float | Curve:
+    if not isinstance(basis.interest, float | Curve):
+        raise InputError("a policy that is not yet issued needs a flat rate of interest or a curve")
+    return basis.interest
+
+
 def deferral(basis: Basis, book: Book, effort: Effort) -> Floats:
     """The value at the valuation date of 1 at issue, and 1 for a policy in force."""
     factors, elapsed = np.ones(book.size), book.array("elapsed")
     rows = np.flatnonzero(elapsed < 0)
     if rows.size:
-        factors[rows] = discount(basis.interest, -elapsed[rows])
+        factors[rows] = discount(_interest(basis), -elapsed[rows])
     return factors
 
 
 def deferral_slope(basis: Basis, book: Book, effort: Effort) -> Floats:
     """The derivative of `deferral` with respect to a shift of interest."""
-    slope = discount(slope_of(basis.interest), -book.array("elapsed"))
+    slope = discount(slope_of(_interest(basis)), -book.array("elapsed"))
     found: Floats = deferral(basis, book, effort) * np.log(slope)
     return found
 
