@@ -107,15 +107,23 @@ struct StayColumns {
   int start, stop;
   int entry;    // when the stay began, which for the opening stay may be before the start
   int opening;  // 1 for the stay under way at the start, and 0 for later ones
+  int arrival;  // the number of the move on a date that began the stay, or 0
 };
 
 // Part of a renewal system. Its first dynamic variables are `count` of the whole system's, from
-// `first` on. Its sums are the shared outputs, and then one for each of the `exits`.
+// `first` on. Its sums are the shared outputs, and then one for each of the `exits`
+// and one for each of the `moves`, which only jumps feed.
 struct Cell {
   std::shared_ptr<const System> system;
   int first, count;
   std::vector<int> exits;  // the variable of the whole system that each one enters
   bool uses_duration;      // whether its coefficients depend on the time since entry
+  std::vector<int> moves;  // the place of each one among the job's arrivals
+};
+
+// A way to enter a variable on a date.
+struct Arrival {
+  int variable, move;
 };
 
 // A linear system in which some cells remember when they were entered.
@@ -129,6 +137,7 @@ struct RenewalJob {
   std::span<const double> points;
   std::vector<double*> results;
   double* observations = nullptr;  // [row][point][outputs and then variables]
+  std::vector<Arrival> arrivals = {};
 };
 
 // A state of a jump process, as positions among a system's recorded sums.
@@ -136,9 +145,15 @@ struct Sojourn {
   struct Exit {
     int target, hazard, lump;  // lump may be kNone
   };
+  // An exit on dates. On each, its two sums jump by the probability and by the reward.
+  struct Move {
+    int target, number, chance, lump;
+  };
   int system;  // 0 is shared by the states that do not age
   int hazard, reward;
+  int discount;  // a factor that the rewards hold, which runs only while in the state, or kNone
   std::vector<Exit> exits;
+  std::vector<Move> moves;
 };
 
 struct Event {

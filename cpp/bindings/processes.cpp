@@ -8,18 +8,20 @@ namespace thiele::bindings {
 namespace {
 
 using SystemPointer = std::shared_ptr<System>;
-using CellFields = std::tuple<SystemPointer, int, std::vector<int>, bool>;
-using StateFields = std::tuple<int, int, int, std::vector<std::array<int, 3>>>;
+using CellFields = std::tuple<SystemPointer, int, std::vector<int>, bool, std::vector<int>>;
+using StateFields = std::tuple<int, int, int, int, std::vector<std::array<int, 3>>,
+                               std::vector<std::array<int, 4>>>;
 
 bool within(int k, int low, std::size_t high) { return k >= low && k < int(high); }
 
-StayColumns stay_columns(const std::array<int, 4>& stay, std::size_t columns) {
+StayColumns stay_columns(const std::array<int, 5>& stay, std::size_t columns) {
   for (int k : stay) require(within(k, 0, columns), "no such column");
-  return {stay[0], stay[1], stay[2], stay[3]};
+  return {stay[0], stay[1], stay[2], stay[3], stay[4]};
 }
 
 py::tuple renewal(const std::vector<CellFields>& cells, const System& calendar,
-                  const System& ageing, const std::array<int, 4>& stay, int outputs, int opening,
+                  const System& ageing, const std::vector<std::array<int, 2>>& arrivals,
+                  const std::array<int, 5>& stay, int outputs, int opening,
                   const py::tuple& columns, std::size_t rows, double rtol, int threads,
                   std::size_t failure_limit, const Doubles& points, double fixed_step) {
   const Columns data(columns, rows, failure_limit);
@@ -35,18 +37,25 @@ py::tuple renewal(const std::vector<CellFields>& cells, const System& calendar,
                  increasing(points),
                  {}};
   int variables = 0;
-  for (const auto& [system, count, exits, uses_duration] : cells) {
-    require(system && outputs >= 0 && within(count, 1, system->dynamic + 1) &&
-                system->variables() == system->dynamic + outputs + int(exits.size()) &&
-                system->offset == kNone,
-            "a cell does not have the variables that it claims");
+  for (const auto& [system, count, exits, uses_duration, moves] : cells) {
+    require(
+        system && outputs >= 0 && within(count, 1, system->dynamic + 1) &&
+            system->variables() == system->dynamic + outputs + int(exits.size() + moves.size()) &&
+            system->offset == kNone,
+        "a cell does not have the variables that it claims");
     data.for_system(*system);
-    job.cells.push_back({system, variables, count, exits, uses_duration});
+    job.cells.push_back({system, variables, count, exits, uses_duration, moves});
     variables += count;
   }
   require(within(opening, 0, variables), "no such variable");
   for (const Cell& cell : job.cells) {
     for (int target : cell.exits) require(within(target, 0, variables), "no such variable");
+    for (int arrival : cell.moves) require(within(arrival, 0, arrivals.size()), "no such arrival");
+  }
+  for (const auto& [variable, move] : arrivals) {
+    require(within(variable, 0, variables) && move > 0,
+            "an arrival names something that is not there");
+    job.arrivals.push_back({variable, move});
   }
   const Doubles results = result_array(outputs, rows, job.results);
   Doubles observations = zeros({rows, job.points.size(), std::size_t(outputs + variables)});
@@ -56,22 +65,29 @@ py::tuple renewal(const std::vector<CellFields>& cells, const System& calendar,
 }
 
 Sojourn read_state(const StateFields& fields, const SamplingJob& job, std::size_t states) {
-  const auto& [system, hazard, reward, exits] = fields;
+  const auto& [system, hazard, reward, discount, exits, moves] = fields;
   require(within(system, 0, job.systems.size()), "no such system");
   const std::size_t slots = job.systems[system]->recorded.size();
-  Sojourn state{system, hazard, reward, {}};
-  require(within(reward, kNone, slots) && (exits.empty() || within(hazard, 0, slots)),
+  Sojourn state{system, hazard, reward, discount, {}, {}};
+  require(within(reward, kNone, slots) && within(discount, kNone, slots) &&
+              (exits.empty() || within(hazard, 0, slots)),
           "no such recorded sum");
   for (const auto& [target, rate, lump] : exits) {
     require(within(target, 0, states) && within(rate, 0, slots) && within(lump, kNone, slots),
             "an exit names something that is not there");
     state.exits.push_back({target, rate, lump});
   }
+  for (const auto& [target, number, chance, lump] : moves) {
+    require(within(target, 0, states) && number > 0 && within(chance, 0, slots) &&
+                within(lump, kNone, slots),
+            "a move names something that is not there");
+    state.moves.push_back({target, number, chance, lump});
+  }
   return state;
 }
 
 py::tuple sample(const std::vector<SystemPointer>& systems, const std::vector<StateFields>& states,
-                 const std::array<int, 4>& stay, int opening, const py::tuple& columns,
+                 const std::array<int, 5>& stay, int opening, const py::tuple& columns,
                  std::size_t rows, const py::tuple& keys_and_copies, std::size_t paths,
                  std::uint64_t seed, bool by_row, bool keep_events, double rtol, int threads) {
   const Columns data(columns, rows), lives(keys_and_copies, rows);

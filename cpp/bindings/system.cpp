@@ -92,6 +92,8 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   if (!fields["history"].is_none()) s->history = read_history(fields["history"], s->tape.columns);
   s->flows = terms(fields["flows"].cast<Terms>());
   s->edges = terms(fields["edges"].cast<Terms>());
+  for (const Terms& gap : fields["kinks"].cast<std::vector<Terms>>())
+    s->kinks.push_back(terms(gap));
   s->jumps = jumps(fields["jumps"]);
   s->repeats = jumps(fields["repeats"]);
   for (auto& [points, phase, list] : jumps(fields["samples"])) {
@@ -111,10 +113,10 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
 
 void bind_system(py::module_& m) {
   py::class_<System, std::shared_ptr<System>>(m, "System").def(py::init(&read_system));
-  m.attr("OPERATIONS") =
-      py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log", "pow", "min",
-                     "max", "floor", "select", "lookup", "rank", "floor_line", "rank_line",
-                     "floor_clock", "rank_clock", "recorded", "edge", "side", "final");
+  m.attr("OPERATIONS") = py::make_tuple("add", "sub", "mul", "div", "fma", "exp", "exp_line", "log",
+                                        "pow", "min", "max", "floor", "select", "lookup", "rank",
+                                        "floor_line", "rank_line", "floor_clock", "rank_clock",
+                                        "recorded", "edge", "side", "regime", "current", "final");
 }
 
 }  // namespace thiele::bindings

@@ -67,6 +67,11 @@ class Machine {
   void run_jump() {
     if (!std::exchange(jump_ready_, true)) run<false>(tape_.jump);
   }
+  // The same, if they read the variables, which each jump changes.
+  void run_jump(const Pack* variables) {
+    variables_ = variables;
+    run<false>(tape_.jump);
+  }
   void run_final(const Pack* variables) {
     variables_ = variables;
     run<false>(tape_.final);
@@ -99,6 +104,7 @@ class Machine {
   }
 
   Recording* recording = nullptr;
+  const Pack* regimes = nullptr;
 
  private:
   template <bool kStep>
@@ -139,6 +145,8 @@ class Machine {
       THIELE_CASE(rank_clock, rank_clock(array(in), a[i]))
       THIELE_CASE(edge, edge_)
       THIELE_CASE(side, side_)
+      THIELE_CASE(regime, regimes[in.item])
+      THIELE_CASE(current, variables_[in.item])
       THIELE_CASE(final, variables_[in.item])
       case Op::fma:
         line(a, b, c, out, nodes, [](const Pack& x) THIELE_INLINED { return x; });

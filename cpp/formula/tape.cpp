@@ -21,7 +21,7 @@ Array::Array(std::vector<double> numbers) : size(numbers.size()), values(std::mo
   if (size < kShort) values.resize(kShort, std::numeric_limits<double>::quiet_NaN());
 }
 
-void Tape::validate(int variables, int recorded) const {
+void Tape::validate(int variables, int recorded, int kinks) const {
   require(columns >= 0 && scalars < (1 << 24) && scalars - columns >= first_column(),
           "the tape has too few or too many registers");
   require(series >= 1 && series < (1 << 20), "the tape has too few or too many registers");
@@ -42,6 +42,10 @@ void Tape::validate(int variables, int recorded) const {
         items = int(arrays.size());
       } else if (in.op == Op::recorded) {
         items = section == &row ? 0 : recorded;
+      } else if (in.op == Op::regime) {
+        items = section == &row ? 0 : kinks;
+      } else if (in.op == Op::current) {
+        items = section == &jump ? variables : 0;
       } else if (in.op == Op::final) {
         items = section == &final ? variables : 0;
       }

@@ -31,6 +31,8 @@ enum class Op {
   recorded,     // a variable of the auxiliary system, at the clock -a
   edge,         // the clock at the edge of the piece that is being crossed
   side,         // -1 if that is its start, and 1 if it is its end
+  regime,       // 1 if the gap of a kink is taken to be positive in this piece, and otherwise -1
+  current,      // a variable's value just before a jump
   final,        // a variable's value when the sweep has ended
 };
 
@@ -97,7 +99,7 @@ struct Tape {
   bool varies(int reg) const { return reg >= scalars; }
 
   // Throws unless every instruction stays within the registers, arrays and variables.
-  void validate(int variables, int recorded) const;
+  void validate(int variables, int recorded, int kinks) const;
   void find_clocks();
 };
 

@@ -7,6 +7,7 @@
 
 #include "ode/decay.hpp"
 #include "ode/exponential.hpp"
+#include "ode/kinks.hpp"
 #include "ode/path.hpp"
 #include "ode/recurrence.hpp"
 #include "ode/ticks.hpp"
@@ -22,7 +23,7 @@ class Sweep {
         std::size_t periods = 0)
       : lanes(system, settings, control),
         system_(system),
-        every_step_(every_step || !system.recorded.empty()),
+        every_step_(every_step || !system.recorded.empty() || !system.kinks.empty()),
         ticks_(lanes),
         gains_(most_terms(system)) {
     if (periods) tally.emplace(lanes, periods);
@@ -37,6 +38,7 @@ class Sweep {
       if (constant && !tally) exponential_.emplace(lanes);
       collocation_.emplace(lanes, every_step_);
     }
+    if (!system.kinks.empty()) kinks_.emplace(lanes);
     if (!system.recorded.empty()) path.emplace(lanes);
     if (system.history) lanes.machine.recording = &history_.emplace(lanes);
     if (system.auxiliary) {
@@ -74,6 +76,7 @@ class Sweep {
         system_.samples.size() + system_.settlements.size() + system_.jumps.size();
     for (std::size_t k = 0; k < grids; ++k) lanes.passed[int(k)] = 0.0;
     if (collocation_) collocation_->begin();
+    if (kinks_) kinks_->begin();
     if (path) path->clear();
     if (tally) tally->begin();
     inside_ = {};
@@ -168,6 +171,7 @@ class Sweep {
       return;
     }
     const Pack reading = machine.recording ? machine.recording->seek(fresh, start) : end_;
+    if (kinks_) kinks_->begin_piece(fresh);
     // Lanes in the middle of a piece get the same values again.
     Pack stop = min(machine.run_piece(), end_);
     if (observer_) observer_->begin_piece(fresh);
@@ -221,7 +225,7 @@ class Sweep {
       return any(due - equal(lanes.y[term.source], 0.0));
     };
     if (std::ranges::none_of(jump.terms, gives)) return;
-    lanes.machine.run_jump();
+    system_.jumps_read ? lanes.machine.run_jump(lanes.y + 0) : lanes.machine.run_jump();
     add(jump.terms, due);
     for (std::size_t k = 0; tally && k < jump.terms.size(); ++k) {
       tally->add_jump(due & lanes.live, jump.terms[k].target, jump.phase, gains_[int(k)]);
@@ -268,7 +272,9 @@ class Sweep {
       if (system_.cutoff != kNone) finish((lanes.live - left) & lanes.below_cutoff());
     }
     while (any(left)) {
-      const Mask trying = collocation_->choose_rule(left), good = collocation_->attempt(trying);
+      const Mask trying = collocation_->choose_rule(left);
+      Mask good = collocation_->attempt(trying);
+      if (kinks_ && any(good)) good = good - stop_at_kinks(good);
       if (every_step_ && any(good)) {
         if (path) path->step(good, *collocation_, point_);
         if (observer_) observer_->step(good, *collocation_, point_);
@@ -279,6 +285,17 @@ class Sweep {
       if (limited_ != kNone) finish(good & (lanes.y[limited_] > limit_));
       left = left - trying;
     }
+  }
+
+  // Cuts the piece short where the step has crossed a kink, and returns those lanes.
+  Mask stop_at_kinks(const Mask& good) {
+    Pack reach;
+    const Mask crossed = kinks_->crossed(good, *collocation_, reach);
+    lanes.length = select(crossed, lanes.offset + reach, lanes.length);
+    stop_ = select(crossed, lanes.machine.piece_start() + lanes.length, stop_);
+    lanes.last = lanes.last - crossed;
+    lanes.fresh = lanes.fresh | (crossed & equal(reach, 0.0));
+    return crossed;
   }
 
   // Ends the lanes' sweeps where they are.
@@ -296,6 +313,7 @@ class Sweep {
   std::optional<Recurrence> recurrence_;
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;
+  std::optional<Kinks> kinks_;
   std::unique_ptr<Sweep> auxiliary_;
   std::optional<History> history_;
   Packs gains_;

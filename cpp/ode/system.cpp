@@ -12,7 +12,7 @@ void validate(const System& s) {
   const Tape& tape = s.tape;
   require(!s.auxiliary || !s.history, "a system can read only one other");
   const System* const read = s.history ? s.history->system.get() : s.auxiliary.get();
-  tape.validate(s.variables(), read ? int(read->recorded.size()) : 0);
+  tape.validate(s.variables(), read ? int(read->recorded.size()) : 0, int(s.kinks.size()));
   const auto within = [](int k, int low, int high) {
     require(k >= low && k < high, "the system names a register or variable that it cannot use");
   };
@@ -56,6 +56,7 @@ void validate(const System& s) {
     check_terms(repeat.terms, tape.scalars);
   }
   check_terms(s.edges, tape.scalars);
+  for (const std::vector<Term>& gap : s.kinks) check_terms(gap, tape.registers());
   for (const Sample& sample : s.samples) {
     check_grid(sample.grid);
     within(sample.target, s.dynamic, s.variables());
@@ -129,7 +130,8 @@ void System::prepare() {
   inflows.assign(variables(), {});
   for (const Term& flow : flows) inflows[flow.target].push_back(flow);
   find_blocks(*this);
-  constant = tape.step.empty() && recorded.empty();
+  constant = tape.step.empty() && recorded.empty() && kinks.empty();
+  jumps_read = std::ranges::count(tape.jump, Op::current, &Instruction::op) > 0;
   const auto fixed = [&](int reg) { constant = constant && !tape.varies(reg); };
   fixed(cutoff);
   for (int reg : decay) fixed(reg);

@@ -80,6 +80,9 @@ struct System {
   // Added at both edges of each piece, apart from those that only the auxiliary system's steps
   // make.
   std::vector<Term> edges;
+  // The terms of each kink add up to its gap, whose sign the `regime` operation gives. Their
+  // targets are not used.
+  std::vector<std::vector<Term>> kinks;
 
   int start = 0, end = 0;
   int effort = kNone;  // rows that are alike in this share a pack
@@ -114,6 +117,7 @@ struct System {
   bool constant = false;                   // within each piece, and with no path to keep
   int sole_source = kNone;                 // the only variable that anything reads, if so
   bool recurs = false;                     // it has repeats, or accruals that decay or are read
+  bool jumps_read = false;                 // the coefficients of jumps depend on the variables
   RecurrencePlan recurrence;
 
   int variables() const { return int(initial.size()); }

@@ -4,6 +4,8 @@
 // outputs plus the integral of its outflow against W later on. W is a polynomial on each panel,
 // collocated at Gauss or Radau nodes, and the panels are chosen backwards with error control. An
 // edge stands wherever a break on the clock, less a break since entry, can put a kink in W.
+// Those who move on a date enter at an edge, where W may jump, so each way of arriving has an
+// unknown of its own there.
 // Observations come from the transposed equations, solved forwards on the same mesh.
 #pragma once
 
@@ -31,7 +33,7 @@ class Renewal {
     tracer_.set_row(row);
     if (auto failure = backward()) return failure;
     const double entry = job_.rows.columns[job_.stay.entry][row];
-    Cohort first{job_.opening, 0, breaks_.front(), entry, true, {}, {}, {}};
+    Cohort first{job_.opening, 0, breaks_.front(), entry, true, 0, {}, {}, {}};
     if (auto failure = tracer_.trace({&first, 1}, true)) return failure;
     std::vector<double> values(first.outputs);
     add_later(first, 0, values.data());
@@ -46,7 +48,7 @@ class Renewal {
   static constexpr std::size_t kMostPanels = 60000;
 
   int panels() const { return int(mesh_.edges.size()) - 1; }
-  int unknowns() const { return variables_ * mesh_.moments; }
+  int unknowns() const { return tracer_.unknowns(); }
   // Radau's node at the left end takes what a cell that does not age carries over, exactly.
   const Interpolation& rule(int variable) const { return rules_[!uses_duration_[variable]]; }
 
@@ -99,8 +101,16 @@ class Renewal {
           cohort->variable = variable;
           cohort->panel = panel;
           cohort->start = cohort->entry = left + half * (z + 1);
+          cohort->arrival = 0;
           cohort++->opening = false;
         }
+      }
+      for (const auto& [variable, move] : job_.arrivals) {
+        cohort->variable = variable;
+        cohort->panel = panel;
+        cohort->start = cohort->entry = left;
+        cohort->arrival = move;
+        cohort++->opening = false;
       }
     }
     return {cohorts_.data(), cohort};
@@ -115,6 +125,13 @@ class Renewal {
     series_.clear();
     largest_.assign(outputs_, 0.0);
     prepend(breaks_.back());
+    if (!job_.arrivals.empty()) {
+      // A panel of no length takes those who arrive at the very end.
+      mesh_.points[0] = kNone;
+      prepend(breaks_.back());
+      if (auto failure = tracer_.trace(cohorts(0, 1), false)) return failure;
+      if (std::isnan(solve_panel(0))) return Failure{0, Cause::overflow};
+    }
     const double fixed = job_.settings.fixed_step;
     double width = 0.25, widening = 1.6;
     do {
@@ -195,6 +212,7 @@ class Renewal {
         for (int a = 0; a < q; ++a) weights[variable * q + a] += moments[m] * row[a];
       }
     }
+    std::copy_n(moments, job_.arrivals.size(), weights.begin() + variables_ * q);
   }
 
   // Appends the panel's Legendre coefficients, and returns its error over the tolerance.
@@ -230,6 +248,7 @@ class Renewal {
                                std::max(1e-5 * job_.settings.rtol, 1e-13) * largest_[r];
         worst = std::max(worst, tail / (allowed + 1e-300));
       }
+      for (int i = variables_ * q; i < n; ++i) series_.push_back(values_[i * outputs_ + r]);
     }
     return worst;
   }

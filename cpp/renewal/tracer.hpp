@@ -22,9 +22,11 @@ struct Cohort {
   int variable, panel;
   double start, entry;
   bool opening;
+  int arrival;  // the number of the move that brought it to the panel's left edge, or 0
   // The shared sums, and then each observed quantity added up over the points of observation.
   std::vector<double> outputs;
-  // Legendre moments of what flows on: [panels after its own][variable][moment].
+  // For its own panel and each later one: Legendre moments of what flows on, as
+  // [variable][moment], and then what makes each arrival at the left edge.
   std::vector<double> outflow;
   std::vector<double> observed;  // [point][quantity], if they are kept
 };
@@ -45,6 +47,7 @@ class Tracer final : private Observer {
   }
 
   int variables() const { return variables_; }
+  int unknowns() const { return variables_ * mesh_.moments + int(job_.arrivals.size()); }
   int quantities() const { return job_.points.empty() ? 0 : job_.outputs + variables_; }
   int outputs() const { return job_.outputs + quantities(); }
 
@@ -88,6 +91,7 @@ class Tracer final : private Observer {
       sweep_->column(job_.stay.stop)[lane] = mesh_.edges[last_edge(cohort)];
       sweep_->column(job_.stay.entry)[lane] = cohort.entry;
       sweep_->column(job_.stay.opening)[lane] = cohort.opening ? opening_ : 0.0;
+      sweep_->column(job_.stay.arrival)[lane] = cohort.arrival;
       reach = std::max(reach, last_edge(cohort));
     }
     sweep_->begin(used_);
@@ -98,7 +102,7 @@ class Tracer final : private Observer {
       lanes.y[cohort.variable - cell_->first][lane] = 1;
       cohort.outputs.assign(outputs(), 0.0);
       const int panels = std::min(last_edge(cohort) + 1, int(mesh_.edges.size()) - 1);
-      cohort.outflow.assign(std::size_t(panels - cohort.panel) * variables_ * mesh_.moments, 0.0);
+      cohort.outflow.assign(std::size_t(panels - cohort.panel) * unknowns(), 0.0);
       cohort.observed.assign(keep_ ? job_.points.size() * quantities() : 0, 0.0);
     }
     sweep_->run(this, std::span(mesh_.edges).first(quantities() ? mesh_.edges.size() : reach + 1));
@@ -112,7 +116,7 @@ class Tracer final : private Observer {
 
   double* outflow(Cohort& cohort, int panel, int variable) const {
     const std::size_t at =
-        (std::size_t(panel - cohort.panel) * variables_ + variable) * mesh_.moments;
+        std::size_t(panel - cohort.panel) * unknowns() + std::size_t(variable) * mesh_.moments;
     return at < cohort.outflow.size() ? &cohort.outflow[at] : nullptr;
   }
 
@@ -161,10 +165,21 @@ class Tracer final : private Observer {
           for (int m = 0; m < mesh_.moments; ++m) out[m] += std::exchange(sums[m][lane], 0.0);
         }
       }
-      if (mesh_.points[edge] != kNone && (edge > cohort.panel || cohort.opening)) {
+      if (!cell_->moves.empty() && edge >= cohort.panel) hand_over(cohort, lane, edge);
+      const bool present = edge > cohort.panel || cohort.opening || cohort.arrival;
+      if (mesh_.points[edge] != kNone && present) {
         note(cohort, lane, mesh_.points[edge], ended);
       }
     });
+  }
+
+  // What has just moved on a date arrives at this edge.
+  void hand_over(Cohort& cohort, int lane, int edge) const {
+    double* const out = outflow(cohort, edge, variables_);
+    Pack* moved = sweep_->lanes.y + (cell_->system->variables() - int(cell_->moves.size()));
+    for (std::size_t k = 0; out && k < cell_->moves.size(); ++k) {
+      out[cell_->moves[k]] += std::exchange(moved[k][lane], 0.0);
+    }
   }
 
   void note(Cohort& cohort, int lane, int point, bool ended) const {

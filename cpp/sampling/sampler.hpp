@@ -8,8 +8,8 @@
 
 #include "ode/sweep.hpp"
 #include "parallel/collector.hpp"
+#include "sampling/dated_exits.hpp"
 #include "sampling/random.hpp"
-#include "sampling/timeline.hpp"
 
 namespace thiele::THIELE_TARGET {
 
@@ -23,7 +23,10 @@ struct Tile {
 class Sampler {
  public:
   Sampler(const SamplingJob& job, Control& control)
-      : job_(job), control_(control), queues_(job.systems.size()) {
+      : job_(job),
+        control_(control),
+        queues_(job.systems.size()),
+        dated_(kLanes * job.states.size()) {
     for (const auto& system : job.systems) {
       sweeps_.push_back(std::make_unique<Sweep>(*system, job.settings, control));
     }
@@ -48,6 +51,8 @@ class Sampler {
     Random random;
     double time, reward = 0;
     int moves = 0;
+    int arrival = 0;    // the number of the move on a date that began its stay
+    double worth = 1;   // the discount that it has run up, if that is by state
     double hazard = 0;  // that its next stay will run up, while it waits for a sweep
   };
 
@@ -61,7 +66,10 @@ class Sampler {
       return;
     }
     for (int lane = 0; lane < used; ++lane) {
-      timelines_[lane].load(*shared.path, lane, int(job_.systems[0]->recorded.size()));
+      timelines_[lane].load(*shared.path, shared.lanes, lane);
+      for (int k = 0; k < int(job_.states.size()); ++k) {
+        if (job_.states[k].system == 0) dated(lane, k).load(timelines_[lane], job_.states[k]);
+      }
       const std::size_t row = first_row_ + lane;
       const double start = job_.rows.columns[job_.stay.start][row];
       const Random of_row = Random(job_.seed).split(std::uint64_t(job_.keys[row]));
@@ -76,6 +84,8 @@ class Sampler {
     }
     empty_queues(1);
   }
+
+  DatedExits& dated(int lane, int state) { return dated_[lane * job_.states.size() + state]; }
 
   void fill(Sweep& sweep, int lane, int row_lane) const {
     for (std::size_t k = 0; k < job_.rows.columns.size(); ++k) {
@@ -92,7 +102,7 @@ class Sampler {
         ++waiting_;
         return;
       }
-      if (!stay(life, timelines_[life.lane], *sweeps_[0], life.lane, life.moves == 0)) return;
+      if (!stay(life, timelines_[life.lane], dated(life.lane, life.state), life.moves == 0)) return;
     }
   }
 
@@ -125,6 +135,7 @@ class Sampler {
       if (life.moves == 0) continue;
       sweep.column(job_.stay.start)[lane] = sweep.column(job_.stay.entry)[lane] = life.time;
       sweep.column(job_.stay.opening)[lane] = 0;
+      sweep.column(job_.stay.arrival)[lane] = life.arrival;
     }
     sweep.begin(used);
     if (const Sojourn& state = job_.states[lives[0].state]; !state.exits.empty()) {
@@ -139,38 +150,62 @@ class Sampler {
       return;
     }
     for (int lane = 0; lane < used; ++lane) {
-      own_.load(*sweep.path, lane, int(job_.systems[system]->recorded.size()));
-      if (stay(lives[lane], own_, sweep, lane, true)) follow(lives[lane]);
+      own_.load(*sweep.path, sweep.lanes, lane);
+      own_dated_.load(own_, job_.states[lives[lane].state]);
+      if (stay(lives[lane], own_, own_dated_, true)) follow(lives[lane]);
     }
   }
 
   // Takes the life through its stay. Returns false if that was its last.
-  bool stay(Life& life, const Timeline& line, const Sweep& sweep, int lane, bool from_start) {
+  bool stay(Life& life, const Timeline& line, const DatedExits& dated, bool from_start) {
     const Sojourn& state = job_.states[life.state];
-    Timeline::Place from{0, -1};
-    if (!from_start) {
-      from = line.locate(life.time);
-      if (state.reward != kNone) life.reward -= line.value(state.reward, from);
+    const bool on_date = from_start || life.arrival;
+    const int date = from_start || !on_date ? 0 : line.date_at(life.time);
+    const Timeline::Place from = on_date ? Timeline::Place{date, -1} : line.locate(life.time);
+    double worth = 1;
+    if (state.discount != kNone) {
+      worth = life.worth /
+              (on_date ? line.after(state.discount, date) : line.slope(state.discount, from));
     }
+    const auto gain = [&](int slot, auto value) {
+      if (slot != kNone) life.reward += worth * value(slot);
+    };
+    gain(state.reward,
+         [&](int k) { return -(on_date ? line.before(k, date) : line.value(k, from)); });
+
     std::optional<Timeline::Place> exit;
-    if (!state.exits.empty() && !line.empty()) {
+    if (!state.exits.empty() && from.segment < line.last_date()) {
       exit = line.invert(state.hazard, from, life.random.exponential());
     }
-    if (!exit) {
-      if (state.reward != kNone) {
-        life.reward += sweep.lanes.y[sweep.lanes.system.recorded[state.reward]][lane];
+    if (!state.moves.empty()) {
+      const auto* const chance =
+          dated.invert(from.segment + !on_date, life.arrival, life.random.exponential());
+      if (chance && (!exit || chance->date <= exit->segment)) {
+        const int when = chance->date;
+        gain(state.reward, [&](int k) { return line.before(k, when); });
+        gain(chance->move->lump, [&](int k) { return line.jump(k, when); });
+        if (state.discount != kNone) life.worth = worth * line.after(state.discount, when);
+        return leave(life, line.time(when), chance->move->target, chance->move->number);
       }
+    }
+    if (!exit) {
+      gain(state.reward, [&](int k) { return line.after(k, line.last_date()); });
       const std::size_t row = first_row_ + life.lane;
       (job_.by_row ? job_.rewards[row * job_.paths + life.path]
                    : tile_->rewards[life.path - tile_->first_path]) += life.reward;
       return false;
     }
-    if (state.reward != kNone) life.reward += line.value(state.reward, *exit);
+    gain(state.reward, [&](int k) { return line.value(k, *exit); });
     const Sojourn::Exit& way = choose(state, line, *exit, life.random);
-    if (way.lump != kNone) life.reward += line.slope(way.lump, *exit);
-    life.time = std::max(line.time(*exit), life.time);
-    if (job_.keep_events) note(life, way.target);
-    life.state = way.target;
+    gain(way.lump, [&](int k) { return line.slope(k, *exit); });
+    if (state.discount != kNone) life.worth = worth * line.slope(state.discount, *exit);
+    return leave(life, line.time(*exit), way.target, 0);
+  }
+
+  bool leave(Life& life, double time, int target, int arrival) {
+    life.time = std::max(time, life.time);
+    if (job_.keep_events) note(life, target);
+    life.state = target, life.arrival = arrival;
     if (++life.moves < 10'000'000) return true;
     failure_ = Failure{first_row_ + life.lane, Cause::tolerance, 0, life.time};
     return false;
@@ -201,6 +236,8 @@ class Sampler {
   std::vector<std::unique_ptr<Sweep>> sweeps_;
   std::vector<std::vector<Life>> queues_;
   Timeline timelines_[kLanes], own_;
+  std::vector<DatedExits> dated_;
+  DatedExits own_dated_;
   Tile* tile_ = nullptr;
   std::size_t first_row_ = 0;
   int waiting_ = 0;

@@ -19,7 +19,12 @@ class Timeline {
   };
 
   // Copies the lane out of the path, with the derivative of each sum integrated.
-  void load(const Path& path, int lane, int slots) {
+  void load(const Path& path, const Lanes& lanes, int lane) {
+    const int slots = int(lanes.system.recorded.size());
+    last_.resize(slots);
+    for (int slot = 0; slot < slots; ++slot)
+      last_[slot] = lanes.y[lanes.system.recorded[slot]][lane];
+    end_ = lanes.now()[lane];
     degree_ = path.degree();
     count_ = path.segments(lane);
     starts_.resize(count_);
@@ -47,13 +52,24 @@ class Timeline {
     }
   }
 
-  bool empty() const { return count_ == 0; }
   double time(Place p) const { return starts_[p.segment] + halves_[p.segment] * (p.z + 1); }
 
   Place locate(double t) const {
     const int k = std::max(int(std::ranges::upper_bound(starts_, t) - starts_.begin()) - 1, 0);
     return {k, std::clamp((t - starts_[k]) / halves_[k] - 1, -1.0, 1.0)};
   }
+
+  // Sums jump at the dates, which are the start of each segment and then the end.
+  int last_date() const { return count_; }
+  int date_at(double t) const {
+    return int(std::ranges::lower_bound(starts_, t - kSamePoint) - starts_.begin());
+  }
+  double time(int date) const { return date < count_ ? starts_[date] : end_; }
+  double before(int slot, int date) const { return date ? value(slot, {date - 1, 1}) : 0.0; }
+  double after(int slot, int date) const {
+    return date < count_ ? at(slot, date).initial : last_[slot];
+  }
+  double jump(int slot, int date) const { return after(slot, date) - before(slot, date); }
 
   double slope(int slot, Place p) const { return horner(at(slot, p.segment).slope, p.z); }
   double value(int slot, Place p) const {
@@ -108,7 +124,8 @@ class Timeline {
   }
 
   int degree_ = 0, count_ = 0;
-  std::vector<double> starts_, halves_;
+  double end_ = 0;
+  std::vector<double> starts_, halves_, last_;
   std::vector<Sum> sums_;
 };
 

@@ -59,9 +59,10 @@ def quadrature(
 def kronrod_rule() -> _Floats: ...
 def expm(stack: _Floats, threads: int, /) -> _Floats: ...
 def renewal(
-    cells: Sequence[tuple[System, int, Sequence[int], bool]],
+    cells: Sequence[tuple[System, int, Sequence[int], bool, Sequence[int]]],
     calendar: System,
     ageing: System,
+    arrivals: Sequence[tuple[int, int]],
     stay: Sequence[int],
     outputs: int,
     opening: int,
@@ -76,7 +77,7 @@ def renewal(
 ) -> tuple[_Floats, _Floats, _Failures]: ...
 def sample(
     systems: Sequence[System],
-    states: Sequence[tuple[int, int, int, Sequence[tuple[int, int, int]]]],
+    states: Sequence[tuple[int, int, int, int, Sequence[Sequence[int]], Sequence[Sequence[int]]]],
     stay: Sequence[int],
     opening: int,
     columns: _Columns,
