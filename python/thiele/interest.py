@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,8 +14,8 @@ from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
 from thiele.formulas import smith_wilson
 from thiele.formulas.choices import Choice, Choosable
-from thiele.formulas.formula import Formula, checked, constant
-from thiele.formulas.functions import col, lookup, rank, time
+from thiele.formulas.formula import CLOCKS, Formula, checked, constant, sole_column, uses
+from thiele.formulas.functions import UNDEFINED, col, log, lookup, rank, time
 from thiele.formulas.lines import number_in
 from thiele.limits import SAME_DATE, Floats
 
@@ -198,6 +199,24 @@ def shifted(interest: Any, shift: float) -> Any:
     return interest + shift
 
 
+def uniform(interest: InterestByState) -> Interest | None:
+    """The interest of all states, if that is the same."""
+    if not isinstance(interest, Mapping):
+        return interest
+    rates = list(dict.fromkeys(interest.values()))
+    return rates[0] if len(rates) == 1 else None
+
+
+def interest_in(interest: InterestByState, state: str) -> Interest:
+    return interest[state] if isinstance(interest, Mapping) else interest
+
+
+def is_plain(interest: InterestByState) -> bool:
+    """Whether one closed form discounts over any span, with a force that is constant by pieces."""
+    rate = uniform(interest)
+    return rate is not None and not (isinstance(rate, Formula) and uses(rate, *CLOCKS))
+
+
 def discount(interest: float | Curve, years: Floats) -> Floats:
     """The value at the valuation date of 1 due after so many years."""
     factors: Floats = (
@@ -206,17 +225,39 @@ def discount(interest: float | Curve, years: Floats) -> Floats:
     return factors
 
 
-def slope_of(interest: float | Curve) -> float | Curve:
+@dataclass(frozen=True)
+class _Force:
+    """Marks a formula that is a force of interest. Its key is the effective rate."""
+
+    column: str | None
+    label = "the force of interest"
+
+    def explain(self, *keys: float) -> tuple[str, str | None]:
+        rule = "must be above -1 and at most 1 (write 5% as 0.05)"
+        return f"interest {rule}, not {keys[0]:g}", self.column
+
+
+def _as_force(rate: Formula, force: Formula) -> Formula:
+    inside = Formula("select", ((1.0 + rate) * (1.0 + 1e-12 - rate), force, UNDEFINED), "rounding")
+    return Formula("bounded", (inside, rate), _Force(sole_column(rate)))
+
+
+def slope_of(interest: Interest) -> Interest:
     """Interest whose force is the derivative of this one's force under `shifted`."""
     if isinstance(interest, Curve):
         return Curve(interest.maturities, np.expm1(1 / (1 + interest.rates)), interest._beyond)
+    if isinstance(interest, Formula):
+        return _as_force(interest, 1.0 / (1.0 + interest))
     return math.expm1(1 / (1 + interest))
 
 
-def force_of(interest: float | Curve) -> Formula:
+def force_of(interest: Interest) -> Formula:
     """The force of interest on the `time` clock."""
     if isinstance(interest, Curve):
         return interest._forward(time - col("elapsed"))[0]
+    if isinstance(interest, Formula):
+        ready = isinstance(interest._data, _Force)
+        return interest if ready else _as_force(interest, log(1.0 + interest))
     return constant(math.log1p(interest))
 
 
@@ -226,9 +267,10 @@ def next_change(curve: Curve) -> Formula:
     return col("elapsed") + lookup(rank(time - col("elapsed"), knots[:-1]), knots)
 
 
-def accumulated(interest: float | Curve, since: Formula, until: Formula) -> Formula:
-    """The integral of the force of interest between two times since issue."""
+def accumulated(interest: Interest, since: Formula, until: Formula) -> Formula:
+    """The integral of the force of interest, which must be plain, between two times since issue."""
     if isinstance(interest, Curve):
         now = col("elapsed")
         return interest._accumulated(until - now) - interest._accumulated(since - now)
-    return math.log1p(interest) * (until - since)
+    assert is_plain(interest)
+    return force_of(interest) * (until - since)

@@ -60,7 +60,7 @@ class _Lowered:
         self.roots += tape.units(self.graph) if linear.edges else []
         self.used = tape.reachable(self.graph, self.roots + self.jump_roots)
         often = tape.stops_often(self.graph, self.used) or any(
-            jump.grid.spacing <= 1 for jump in linear.jumps
+            jump.grid.spacing <= 1 for jump in linear.all_jumps()
         )
         self.fields["nodes"] = linear.nodes or (6 if often else 12)
 
@@ -115,6 +115,7 @@ class _Lowered:
             "flows": self._terms(linear.flows),
             "samples": self._dated(linear.samples),
             "repeats": self._dated(linear.repeats),
+            "kinks": [self._terms(Term(v, v, c) for v, c in gap) for gap in linear.kinks],
         }
         fields["rough"], fields["longest_step"] = tape.roughness(self.graph, self.roots)
         pace, fields["entire"] = tape.pace(self.graph, self.roots)
@@ -133,7 +134,7 @@ class _Lowered:
             "size": [self._node(variable.size) for variable in order],
             "discount": self._optional(linear.discount),
             "interest": self._optional(linear.interest),
-            "jumps": self._dated(linear.jumps, When.INSTANT),
+            "jumps": self._dated(linear.all_jumps(), When.INSTANT),
             "edges": self._terms(linear.edges, When.EDGE),
             "settlements": [
                 (self._grid(g), places[to], places[held]) for g, to, held in linear.settlements

@@ -74,6 +74,8 @@ _LEAST_LEVEL = {
     "floor_clock": Level.PIECE,
     "rank_clock": Level.PIECE,
     "recorded": Level.PIECE,
+    "regime": Level.PIECE,
+    "current": Level.PIECE,
     "clock": Level.STEP,
     "edge": Level.EDGE,
     "side": Level.EDGE,
@@ -195,8 +197,10 @@ class Graph:
             return Line(origin, self.constant(self._sign))
         if op in ("finish", "edge"):
             return self.apply("mul", self.constant(self._sign), self._node(op))
-        if op == "final":
-            return self._node("final", item=self._places[data])
+        if op in ("final", "current"):
+            return self._node(op, item=self._places[data])
+        if op == "regime":
+            return self._node(op, item=data)
         if op == "bounded":
             return args[0]
         if any(isinstance(arg, Line) for arg in args):

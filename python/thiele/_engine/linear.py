@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from thiele._book.controls import START
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import (
+    absolute,
     duration,
     floor,
     is_zero,
@@ -52,6 +54,11 @@ class Variable:
         """Its value at the current time, for a system that has this one as its auxiliary system."""
         return Formula("recorded", (time,), self)
 
+    @property
+    def current(self) -> Formula:
+        """Its value just before a jump, for that jump's coefficients."""
+        return Formula("current", (time,), self)
+
 
 class Term(NamedTuple):
     target: Variable
@@ -76,6 +83,13 @@ class Grid:
     @property
     def last(self) -> Formula:
         return self.origin + (self.count - 1.0) * self.spacing
+
+    @property
+    def due(self) -> Formula:
+        """In the coefficient of a jump: positive if the time is one of the grid's."""
+        nearest = floor((time - self.origin) / self.spacing + 0.5)
+        miss = absolute(time - self.origin - nearest * self.spacing)
+        return minimum(SAME_DATE - miss, minimum(nearest + 0.5, self.count - nearest))
 
     def before(self, end: Formula) -> Grid:
         """Its times up to `end`."""
@@ -105,6 +119,18 @@ class Jump(NamedTuple):
 
     grid: Grid
     phase: Phase
+    terms: list[Term]
+
+
+class Transfer(NamedTuple):
+    """A jump that may lead into another cell.
+
+    At one time, transfers come by their `number` and before all else. A backward sweep meets them
+    last, and in the opposite order.
+    """
+
+    number: int
+    grid: Grid
     terms: list[Term]
 
 
@@ -185,6 +211,9 @@ class Linear:
     variables: list[Variable] = field(default_factory=list)
     flows: list[Term] = field(default_factory=list)
     jumps: list[Jump] = field(default_factory=list)
+    transfers: dict[object, Transfer] = field(default_factory=dict)
+    last_transfer: Formula | None = None
+    """When transfers cease, if that is before the end."""
     samples: list[Sample] = field(default_factory=list)
     settlements: list[Settlement] = field(default_factory=list)
     repeats: list[Jump] = field(default_factory=list)
@@ -192,6 +221,8 @@ class Linear:
     their spacing with the settlements, and need coefficients that are constant between stops."""
     edges: list[Term] = field(default_factory=list)
     """Added on each `SIDE` of each piece, with the coefficients that hold inside it."""
+    kinks: list[list[tuple[Variable, Formula]]] = field(default_factory=list)
+    """The gap of each is the sum of these variables times their coefficients."""
     corrections: list[Term] = field(default_factory=list)
     """Flows that are too slight to set the pace of the steps."""
     breaks: list[Formula] = field(default_factory=list)
@@ -241,14 +272,27 @@ class Linear:
         if not is_zero(coefficient):
             self.flows.append(Term(target, source, coefficient))
 
+    def kink(self, gap: Iterable[tuple[Variable, Formula]]) -> Formula:
+        """The sign of the gap, 1 or -1. The sweep stops wherever it changes."""
+        self.kinks.append([(variable, factor) for variable, factor in gap if not is_zero(factor)])
+        return Formula("regime", (time,), len(self.kinks) - 1)
+
+    def all_jumps(self) -> list[Jump]:
+        """The jumps and the transfers, in the order in which the sweep meets them."""
+        ordered = sorted(self.transfers.values(), key=lambda transfer: transfer.number)
+        if self.backward:
+            last = (Jump(grid, Phase.AFTER_OBSERVING, terms) for _, grid, terms in ordered[::-1])
+            return [*self.jumps, *last]
+        return [*(Jump(g, Phase.BEFORE_OBSERVING, terms) for _, g, terms in ordered), *self.jumps]
+
     def terms(self) -> list[Term]:
-        """Every term of the flows, jumps and samples."""
-        groups = [self.flows, *(j.terms for j in self.jumps), *(s.terms for s in self.samples)]
-        return [term for group in groups for term in group]
+        """Every term of the flows, jumps, transfers and samples."""
+        dated: list[Jump | Sample] = [*self.all_jumps(), *self.samples]
+        return [*self.flows, *(term for group in dated for term in group.terms)]
 
     def grids(self) -> list[Grid]:
         return [
-            *(jump.grid for jump in self.jumps),
+            *(jump.grid for jump in self.all_jumps()),
             *(sample.grid for sample in self.samples),
             *(settlement.grid for settlement in self.settlements),
         ]

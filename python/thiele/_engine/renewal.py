@@ -9,17 +9,17 @@ import numpy as np
 
 from thiele import _core
 from thiele._book.book import Book, Numbers
-from thiele._book.controls import ENTRY, OPENING, START, STOP, Control
+from thiele._book.controls import ARRIVAL, ENTRY, OPENING, START, STOP, Control
 from thiele._engine.compiler import compile_together
 from thiele._engine.failures import raise_failures
-from thiele._engine.linear import Jump, Linear, Phase, Sample, Term, Variable
+from thiele._engine.linear import Jump, Linear, Phase, Sample, Term, Transfer, Variable
 from thiele._engine.program import Effort, Program, columns_for, failure_limit
 from thiele.formulas.expression import walk
 from thiele.formulas.formula import ONE, ZERO, Formula, rewrite, substitute, uses
 from thiele.formulas.functions import minimum, product, reached, time
 from thiele.limits import SAME_DATE, Floats
 
-STAY_COLUMNS = (START.column, STOP.column, ENTRY.column, OPENING.column)
+STAY_COLUMNS = tuple(control.column for control in (START, STOP, ENTRY, OPENING, ARRIVAL))
 _DISCRETE = ("floor", "rank", "min", "max")
 _OBSERVED_AT_ONCE = 4_000_000
 
@@ -65,6 +65,7 @@ def _running_totals(linear: Linear) -> Linear:
         variables=[*(owed.get(v, v) for v in linear.variables), *twins.values()],
         flows=both(linear.flows),
         jumps=[Jump(g, phase, both(t)) for g, phase, t in [*linear.jumps, *sampled, *emptied]],
+        transfers={key: t._replace(terms=both(t.terms)) for key, t in linear.transfers.items()},
         samples=[],
         settlements=[],
         observed=[variable for pair in twins.items() for variable in pair],
@@ -84,20 +85,24 @@ class RenewalProgram:
                 members.setdefault(variable.cell, []).append(variable)
         self._shared = [variable for group in members.values() for variable in group]
         self._opening = next(k for k, v in enumerate(self._shared) if v.initial is not ZERO)
+        self._arrivals: dict[tuple[int, int], int] = {}
         cut = [self._cell(cell, group) for cell, group in members.items()]
-        self._linears = [part for part, _ in cut]
+        self._linears = [part for part, _, _ in cut]
         systems, self._keys = compile_together(
             [self._calendar(), self._ageing(), *self._linears], STAY_COLUMNS
         )
         self._calendar_system, self._ageing_system = systems[:2]
         self._cells = [
-            (system, len(group), exits, has_duration(part))
-            for system, group, (part, exits) in zip(systems[2:], members.values(), cut, strict=True)
+            (system, len(group), exits, has_duration(part), moves)
+            for system, group, (part, exits, moves) in zip(
+                systems[2:], members.values(), cut, strict=True
+            )
         ]
         self._before = Program(Linear(preconditions=linear.preconditions))
         self._after = Program(self._conclusion())
 
-    def _cell(self, cell: object, group: list[Variable]) -> tuple[Linear, list[int]]:
+    def _cell(self, cell: object, group: list[Variable]) -> tuple[Linear, list[int], list[int]]:
+        """The cell's system, the variables that its flows enter, and the arrivals that it makes."""
         whole = self.linear
         settlements = [
             settlement for settlement in whole.settlements if settlement.source.cell == cell
@@ -113,11 +118,24 @@ class RenewalProgram:
             leaves = target.dynamic and target.cell != cell
             to = exits.setdefault(target, Variable(False)) if leaves else target
             flows.append(Term(to, source, coefficient))
+        moved: dict[int, Variable] = {}
+        transfers = {}
+        for key, (number, grid, terms) in whole.transfers.items():
+            kept = []
+            for target, source, coefficient in inside(terms):
+                if target.dynamic and target.cell != cell:
+                    way = self._shared.index(target), number
+                    arrival = self._arrivals.setdefault(way, len(self._arrivals))
+                    target = moved.setdefault(arrival, Variable(False))
+                kept.append(Term(target, source, coefficient))
+            if kept:
+                transfers[key] = Transfer(number, grid, kept)
         part = Linear(
             end=whole.end,
             discount=whole.discount,
-            variables=[*own, *self._sums, *exits.values()],
+            variables=[*own, *self._sums, *exits.values(), *moved.values()],
             flows=flows,
+            transfers=transfers,
             jumps=[Jump(g, phase, inside(t)) for g, phase, t in whole.jumps if inside(t)],
             samples=[Sample(g, phase, inside(t)) for g, phase, t in whole.samples if inside(t)],
             settlements=settlements,
@@ -126,12 +144,14 @@ class RenewalProgram:
             subjects=[subject for subject in whole.subjects if subject.cell in (None, cell)],
             nodes=6 if any(grid.spacing < 1 for grid in whole.grids()) else 9,
         )
-        return part, [self._shared.index(target) for target in exits]
+        return part, [self._shared.index(target) for target in exits], list(moved)
 
     def _calendar(self) -> Linear:
         """Stops wherever a cohort's value may jump or kink with its time of entry."""
         whole = self.linear
-        formulas = [*_coefficients(whole), whole.discount]
+        dated = (term.coefficient for each in whole.transfers.values() for term in each.terms)
+        formulas = [*_coefficients(replace(whole, transfers={})), whole.discount]
+        formulas += [formula for formula in dated if uses(formula, "duration")]
         return Linear(
             end=whole.end,
             breaks=[substitute(formula, duration=ZERO) for formula in formulas],
@@ -172,6 +192,7 @@ class RenewalProgram:
             self._cells,
             self._calendar_system,
             self._ageing_system,
+            list(self._arrivals),
             range(len(STAY_COLUMNS)),
             len(self._sums),
             self._opening,

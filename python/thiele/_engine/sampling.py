@@ -15,7 +15,7 @@ from thiele._engine.linear import Grid, Jump, Linear, Phase, Subject, Term, Vari
 from thiele._engine.program import Effort, columns_for
 from thiele._engine.renewal import STAY_COLUMNS
 from thiele.errors import InputError
-from thiele.formulas.formula import ONE, Formula, uses
+from thiele.formulas.formula import ONE, ZERO, Formula, constant, uses
 from thiele.formulas.functions import is_zero, total
 from thiele.limits import Floats
 
@@ -25,6 +25,16 @@ _NONE = -1
 class Exit(NamedTuple):
     target: int
     rate: Formula
+    lump: Formula
+
+
+class DatedExit(NamedTuple):
+    """On each date of the grid, in the order of their `number`."""
+
+    target: int
+    number: int
+    grid: Grid
+    chance: Formula
     lump: Formula
 
 
@@ -38,43 +48,74 @@ class Sojourn:
     subjects: list[Subject]
     size: Formula = ONE
     """The usual size of a reward."""
+    moves: Sequence[DatedExit] = ()
+    force: Formula = ZERO
+    """The rate at which rewards are further discounted while in the state."""
 
     @property
     def uses_duration(self) -> bool:
         formulas = [self.reward, *(amount for _, amount in self.dated)]
         formulas += [formula for way in self.exits for formula in way[1:]]
+        formulas += [formula for move in self.moves for formula in (move.chance, move.lump)]
         return any(uses(f, "duration") for f in formulas) or any(g.lags for g, _ in self.dated)
 
 
-Slots = tuple[int, int, list[tuple[int, int, int]]]
+class Slots(NamedTuple):
+    """Places among the recorded variables, as `Sojourn` in `cpp/jobs.hpp` describes them."""
+
+    hazard: int
+    reward: int
+    discount: int
+    exits: list[tuple[int, int, int]]
+    moves: list[tuple[int, int, int, int]]
 
 
 def record(linear: Linear, state: Sojourn) -> Slots:
-    """Adds a state's recorded sums. Returns those of its hazard, its reward and its exits."""
+    """Adds a state's recorded sums."""
     if not linear.variables:
         linear.variable(ONE)
-    unit = linear.variables[0]
+    unit = worth = linear.variables[0]
     linear.subjects += state.subjects
 
-    def slot(formula: Formula, needed: bool = True, size: Formula = ONE) -> int:
-        if not needed:
-            return _NONE
-        variable: Variable = linear.sum(size)
-        linear.flow(variable, unit, formula)
+    def recorded(variable: Variable) -> int:
         linear.recorded.append(variable)
         return len(linear.recorded) - 1
 
-    reward = slot(state.reward, size=state.size)
-    for grid, amount in state.dated:
-        terms = [Term(linear.recorded[reward], unit, amount)]
+    def slot(formula: Formula, source: Variable, size: Formula = ONE) -> int:
+        linear.flow(variable := linear.sum(size), source, formula)
+        return recorded(variable)
+
+    def on_dates(grid: Grid, place: int, source: Variable, amount: Formula) -> int:
+        terms = [Term(linear.recorded[place], source, amount)]
         linear.jumps.append(Jump(grid, Phase.AFTER_OBSERVING, terms))
-    hazard = slot(total(way.rate for way in state.exits), bool(state.exits))
-    alone = len(state.exits) == 1
+        return place
+
+    discount = _NONE
+    if not is_zero(state.force):
+        worth = linear.variable(ONE, state.force, constant(1e-100))
+        discount = recorded(worth)
+    reward = slot(state.reward, worth, state.size)
+    for grid, amount in state.dated:
+        on_dates(grid, reward, worth, amount)
+    hazard = slot(total(way.rate for way in state.exits), unit) if state.exits else _NONE
     exits = [
-        (target, hazard if alone else slot(rate), slot(lump, not is_zero(lump), state.size))
+        (
+            target,
+            hazard if len(state.exits) == 1 else slot(rate, unit),
+            _NONE if is_zero(lump) else slot(lump, worth, state.size),
+        )
         for target, rate, lump in state.exits
     ]
-    return hazard, reward, exits
+    moves = [
+        (
+            target,
+            number,
+            on_dates(grid, slot(ZERO, unit), unit, chance),
+            _NONE if is_zero(lump) else on_dates(grid, slot(ZERO, unit), worth, lump),
+        )
+        for target, number, grid, chance, lump in state.moves
+    ]
+    return Slots(hazard, reward, discount, exits, moves)
 
 
 def _empty_copy(frame: Linear) -> Linear:

@@ -72,7 +72,7 @@ class _Splitter:
         dated = [
             (grid, term) for grid, _, terms in (*whole.jumps, *whole.samples) for term in terms
         ]
-        if any(term.target in self._states for _, term in dated):
+        if whole.transfers or any(term.target in self._states for _, term in dated):
             raise Inseparable
 
         remembers = {t.source.cell for t in whole.terms() if uses(t.coefficient, "duration")}

@@ -55,7 +55,7 @@ def _apply(node: Expression, args: list[Any], values: Mapping[str, Any]) -> Any:
     if op == "lookup":
         inside = (args[0] >= 0) & (args[0] < len(data))
         return np.where(inside, data[np.where(inside, args[0], 0).astype(np.intp)], np.nan)
-    if op in ("recorded", "final", "finish"):
+    if op in ("recorded", "current", "regime", "final", "finish"):
         return 0.0
     name = data[0] if op == "code" else data
     if name not in values:

@@ -12,7 +12,7 @@ import numpy as np
 
 class Expression:
     # `_op` names the operation on `_args`, and `_data` holds its constants:
-    #   const, clock, col, unknown   a number or a name ("premium", "reserve")
+    #   const, clock, col, unknown   a number, or a name such as "premium"
     #   code       the position of a policy's label: data is (column, labels)
     #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a min, max or select
     #              whose data is "rounding" has no real kink or jump within a piece
@@ -20,7 +20,7 @@ class Expression:
     #   rank       how many of the edges in data are at most args[0]
     #   lookup     data[args[0]], or NaN outside it
     #   bounded    args[0]; when it is NaN, data (a Bounded) explains why from the other args
-    #   recorded, final, finish   results of a sweep, known only to the engine
+    #   recorded, current, regime, final, finish   known only to the engine, in or after a sweep
     __slots__ = ("_args", "_data", "_op")
 
     _op: str

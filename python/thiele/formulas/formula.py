@@ -189,3 +189,10 @@ def columns_of(roots: Iterable[Formula]) -> tuple[list[str], dict[str, tuple[str
             name, cases = node._data
             labels[name] = tuple(dict.fromkeys((*labels.get(name, ()), *cases)))
     return list(numbers), labels
+
+
+def sole_column(formula: Formula) -> str | None:
+    """The only column that the formula reads, if there is just one."""
+    numbers, labels = columns_of([formula])
+    names = [*numbers, *labels]
+    return names[0] if len(names) == 1 else None

@@ -8,8 +8,18 @@ from itertools import combinations
 from thiele.formulas import taylor
 from thiele.formulas.evaluate import evaluate_parts
 from thiele.formulas.expression import walk
-from thiele.formulas.formula import CLOCKS, ZERO, Formula, constant, substitute, uses
-from thiele.formulas.functions import absolute, col, duration, maximum, select, time
+from thiele.formulas.formula import CLOCKS, ZERO, Formula, constant, rewrite, substitute, uses
+from thiele.formulas.functions import (
+    absolute,
+    age,
+    col,
+    duration,
+    maximum,
+    minimum,
+    select,
+    time,
+    year,
+)
 from thiele.limits import SAME_DATE
 
 _MOST_EDGES = 40
@@ -31,8 +41,8 @@ def at_clock(formula: Formula, clock: Formula, reading: Formula) -> Formula:
     """The formula when `duration` has that reading, or else `time` and the clocks beside it."""
     if clock is duration:
         return substitute(formula, duration=reading)
-    age, year = col("issue_age") + reading, col("issue_year") + reading
-    return substitute(formula, time=reading, age=age, year=year)
+    aged, dated = col("issue_age") + reading, col("issue_year") + reading
+    return substitute(formula, time=reading, age=aged, year=dated)
 
 
 def on_dates(amount: Formula) -> Formula:
@@ -56,6 +66,24 @@ def on_dates(amount: Formula) -> Formula:
                 args = (args[0] + 2 * SAME_DATE * maximum(-slope, 0.0),)
         done[node] = node if args == node._args else Formula(node._op, args, node._data)
     return done[amount]
+
+
+def earlier(formula: Formula, span: Formula) -> Formula:
+    """The formula so long ago, or at the start of the stay if it reads `duration`."""
+    if uses(formula, "duration"):
+        span = minimum(span, duration)
+    clocks = {"time": time, "age": age, "year": year, "duration": duration}
+    return substitute(formula, None, **{name: clock - span for name, clock in clocks.items()})
+
+
+def just_before(amount: Formula) -> Formula:
+    """An amount whose value on any date is the one that `amount` has in the instant before."""
+
+    def rule(node: Formula) -> Formula | None:
+        stepping = node._op in ("floor", "rank") and uses(node, *CLOCKS)
+        return earlier(node, constant(2 * SAME_DATE)) if stepping else None
+
+    return rewrite(amount, rule)
 
 
 def _edges(rate: Formula) -> Iterator[tuple[frozenset[str], Formula]]:
