@@ -5,10 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from thiele._book.controls import START
-from thiele._engine.linear import Condition, Linear, Subject, Variable
-from thiele._systems.schedule import Stream, period_end
+from thiele._engine.linear import Condition, Linear, Subject, Term, Variable
+from thiele._systems.dated_moves import DatedMove, moves_of
+from thiele._systems.schedule import Stream
+from thiele.errors import InputError
 from thiele.formulas.certainty import with_certain_exits
-from thiele.formulas.formula import ONE, ZERO, Formula, constant, rewrite, substitute, uses
+from thiele.formulas.formula import (
+    ONE,
+    UNKNOWNS,
+    ZERO,
+    Formula,
+    constant,
+    rewrite,
+    substitute,
+    uses,
+)
 from thiele.formulas.functions import (
     absolute,
     col,
@@ -22,7 +33,19 @@ from thiele.formulas.functions import (
 )
 from thiele.formulas.lines import lost_in_windows
 from thiele.formulas.poles import without_poles
-from thiele.interest import Curve, accumulated, force_of
+from thiele.formulas.spans import short_integral
+from thiele.interest import (
+    Curve,
+    Interest,
+    InterestByState,
+    accumulated,
+    force_of,
+    interest_in,
+    is_plain,
+    rates_in,
+    slope_of,
+    uniform,
+)
 from thiele.model import Model, Transition, arrow
 
 _MOST_LOST = 1e-9
@@ -76,23 +99,39 @@ class Chain:
     def __init__(
         self,
         model: Model,
-        interest: float | Curve,
+        interest: InterestByState,
         first: Sequence[str],
         wanted: Iterable[str] | None = None,
     ) -> None:
         self.model, self.interest, self.first = model, interest, first[0]
-        self.force = force_of(interest)
-        kept = closure(first, model.transitions)
+        self.force = force_of(self.rate) if is_plain(interest) else ZERO
+        """The force of interest, where it is the same for all and constant by pieces."""
+        kept = closure(first, model._links)
         if wanted is not None:
-            kept &= closure(wanted, ((b, a) for a, b in model.transitions))
+            kept &= closure(wanted, ((b, a) for a, b in model._links))
         self.states = [state for state in model.states if state in kept]
         self.exits = {state: exits_of(model, state) for state in self.states}
-        self.exposed = [state for state in self.states if self.exits[state]]
+        self.dated = [move for move in moves_of(model) if move.origin in self.exits]
+        origins = {move.origin for move in self.dated}
+        self.exposed = [state for state in self.states if self.exits[state] or state in origins]
         """The states that can be left."""
         self.leaving = {state: total(exits.values()) for state, exits in self.exits.items()}
-        self.uses_duration = any(uses(rate, "duration") for rate in self.leaving.values())
+        rates = [*self.leaving.values(), *(move.share for move in self.dated)]
+        self.uses_duration = any(uses(rate, "duration") for rate in rates)
+
+    @property
+    def rate(self) -> Interest:
+        """The interest, which must not be by state."""
+        rate = uniform(self.interest)
+        assert rate is not None
+        return rate
+
+    def own_force(self, state: str) -> Formula:
+        """The force of interest in the state, unless `force` has it."""
+        return ZERO if is_plain(self.interest) else force_of(interest_in(self.interest, state))
 
     def moves(self) -> list[tuple[str, str, Formula]]:
+        """The transitions at a rate."""
         return [(a, b, rate) for a, exits in self.exits.items() for b, rate in exits.items()]
 
     def own(self, streams: Iterable[Stream]) -> list[Stream]:
@@ -101,12 +140,13 @@ class Chain:
             stream
             for stream in streams
             if stream.state in self.exits
-            and (stream.target is None or stream.target in self.exits[stream.state])
+            and (stream.target is None or stream.move or stream.target in self.exits[stream.state])
         ]
 
     def conditions(self) -> list[Condition]:
         """The sweep would pass over a rate between two steps that are on the same date."""
-        return [
+        dated = [condition for move in self.dated for condition in move.conditions()]
+        return dated + [
             Condition(
                 _MOST_LOST - lost,
                 _TOO_BRIEF.format(arrow(key).replace("{", "{{").replace("}", "}}")),
@@ -120,7 +160,9 @@ class Chain:
         """What to check, and to blame if the equations turn out undefined."""
         return [
             *(Subject(f"the rate of {arrow((a, b))}", r, True, a) for a, b, r in self.moves()),
+            *(move.subject() for move in self.dated),
             Subject("discounting", self.force),
+            *(Subject("discounting", self.own_force(state), cell=state) for state in self.states),
             *(
                 Subject(f'the amount of "{s.name}"', _known(s.amount), cell=s.state)
                 for s in streams
@@ -133,22 +175,34 @@ class Chain:
         ]
 
     def probabilities(
-        self, linear: Linear, decay: Formula = ZERO, size: Formula = ONE, *, start: bool = True
+        self,
+        linear: Linear,
+        decay: Formula = ZERO,
+        size: Formula = ONE,
+        *,
+        start: bool = True,
+        power: float = 1,
     ) -> dict[str, Variable]:
         """Adds Kolmogorov's forward equations, with μ_j the total rate out of state j:
 
             p_j' = -(μ_j + decay) p_j + Σ_i p_i μ_ij.
 
-        With `start`, p is 1 in the first state. The system's own discount is a further decay.
+        On its date a move with the share q takes q p_i to p_j. With `start`, p is 1 in the first
+        state. The system's own discount is a further decay, and so is `power` times `own_force`.
         """
-        if isinstance(self.interest, float) and self.interest < -0.01:
+        for rate in dict.fromkeys(rates_in(self.interest)):
+            if isinstance(rate, Curve) or (isinstance(rate, float) and rate >= -0.01):
+                continue
             # Discounting then magnifies what was a negligible chance, and twice so in a variance.
             span = minimum(linear.end - START, 150.0)
-            size = size * maximum(exp(2.0 * self.force * span), 1e-100)
+            force = minimum(at_time(force_of(rate), START), 0.0)
+            size = size * maximum(exp(2.0 * force * span), 1e-100)
         p = {
             state: linear.variable(
                 ONE if start and state == self.first else ZERO,
-                total([self.leaving[state], decay]),
+                total(
+                    [self.leaving[state], decay, product(constant(power), self.own_force(state))]
+                ),
                 size,
                 cell=state,
             )
@@ -157,18 +211,48 @@ class Chain:
         for origin, target, rate in self.moves():
             if target in p:
                 linear.flow(p[target], p[origin], rate)
+        for move in self.dated:
+            terms = move.terms(linear)
+            terms.append(Term(p[move.origin], p[move.origin], -move.share))
+            if move.target in p:
+                terms.append(Term(p[move.target], p[move.origin], move.share))
         return p
 
     def discount(self, since: Formula = START) -> Formula:
-        """From the current time back to the start of the sweep, or to another time since issue."""
-        return exp(-accumulated(self.interest, since, time))
+        """At `force`, from the current time back to the start or another time since issue."""
+        if not is_plain(self.interest):
+            return ONE
+        return exp(-accumulated(self.rate, since, time))
+
+    def until_paid(self, stream: Stream, *, slope: bool = False) -> Formula:
+        """The integral of the force of interest, or of its `slope`, from a claim to its payment."""
+        assert stream.lag is not None
+        assert stream.target is not None
+        later = self.model.states if stream.early else closure([stream.target], self.model._links)
+        rate = uniform({state: interest_in(self.interest, state) for state in later})
+        what = f'"{stream.name}" is not paid when it falls due'
+        if rate is None:
+            raise InputError(
+                f"{what}, and with interest by state the discount until then is random. "
+                "Pay it at once, without a frequency."
+            )
+        rate = slope_of(rate) if slope else rate
+        if is_plain(rate):
+            return accumulated(rate, time, stream.paid_at)
+        span = (stream.paid_at, time) if stream.early else (time, stream.paid_at)
+        found = short_integral(force_of(rate), *span, 1 / stream.lag)
+        if found is None:
+            raise InputError(
+                f"{what}, and the formula for interest steps too often until then, or where no "
+                "clock says. Give it as a curve or with th.steps."
+            )
+        return -found if stream.early else found
 
     def settled(self, stream: Stream) -> Formula:
         """The value of a stream's amount at the time that it falls due."""
         if stream.lag is None:
             return stream.amount
-        wait = exp(-accumulated(self.interest, time, period_end(stream.lag)))
-        return product(stream.amount, wait)
+        return product(stream.amount, exp(-self.until_paid(stream)))
 
     def rate_of(self, stream: Stream) -> Formula:
         """What a stream without dates is expected to cost a year, for a life in its state."""
@@ -180,9 +264,15 @@ class Chain:
         """What each transition pays, in all."""
         paid: dict[tuple[str, str], list[Formula]] = {(a, b): [] for a, b, _ in self.moves()}
         for stream in streams:
-            if stream.target is not None:
+            if stream.target is not None and stream.move is None:
                 paid[stream.state, stream.target].append(self.settled(stream))
         return {key: total(amounts) for key, amounts in paid.items()}
+
+    def lump_on(self, move: DatedMove, streams: Iterable[Stream], to: str | None = None) -> Formula:
+        """What a move on a date pays in all, or else what it pays to those who are then in `to`."""
+        return total(
+            self.settled(s) for s in streams if s.move == move and s.target == (to or move.target)
+        )
 
     def given_up(self, on_reserve: Iterable[Stream]) -> Mapping[Transition, Formula]:
         """The share of the reserve that each transition does not pay out.
@@ -221,7 +311,7 @@ class Chain:
 
 
 def _known(amount: Formula) -> Formula:
-    return substitute(amount, premium=ONE, reserve=ONE)
+    return substitute(amount, None, **dict.fromkeys(UNKNOWNS, ONE))
 
 
 def at_time(amount: Formula, when: Formula) -> Formula:
@@ -231,8 +321,7 @@ def at_time(amount: Formula, when: Formula) -> Formula:
         "age": col("issue_age") + when,
         "year": col("issue_year") + when,
         "duration": ZERO if when is START else when - START,
-        "premium": ZERO,
-        "reserve": ZERO,
+        **dict.fromkeys(UNKNOWNS, ZERO),
     }
 
     def fixed(node: Formula) -> Formula | None:

@@ -4,7 +4,8 @@ Every amount is linear in the level, so one forward sweep gives the reserve as
 
     V = cost - level · income,
 
-and the level at which V is 0 at issue is cost / income.
+and the level at which V is 0 at issue is cost / income. With a minimum or maximum that holds near
+the `LEVEL`, and `valuation/levels.py` iterates. Amounts that read a reserve need a backward sweep.
 """
 
 from __future__ import annotations
@@ -14,20 +15,23 @@ from typing import NamedTuple
 from thiele._book.controls import LEVEL, Control
 from thiele._engine.linear import Condition, Linear
 from thiele._systems.chain import usual_size
+from thiele._systems.features import Method
 from thiele._systems.frame import at_start, empty_system
-from thiele._systems.net_payments import all_streams, reserve_system
+from thiele._systems.net_payments import all_streams, net_payments
 from thiele._systems.plan import Plan
 from thiele._systems.present_values import present_value
+from thiele._systems.reserve_system import COST_AND_INCOME, ReserveSystem
 from thiele._systems.tails import allow_for_growth, truncate_tail
-from thiele.contract import GROUPS, NATURAL
-from thiele.formulas.formula import ONE, ZERO, Formula
+from thiele.contract import CEDED, GROUPS, NATURAL
+from thiele.formulas.formula import ZERO, Formula, as_formula
 from thiele.formulas.functions import absolute, is_zero, product, select, total
+from thiele.payments import chosen
 
 TOTALS = ("premium", "reserve", *(f"pv_{group}" for group in GROUPS))
 
 
 SOLVE = Control("solve")
-"""1 for a new policy whose level is solved in the sweep that values it, and otherwise 0."""
+"""1 for a new policy at its equivalence level. If it can, the sweep that values it finds that."""
 
 
 UNSOLVABLE = (
@@ -37,8 +41,11 @@ UNSOLVABLE = (
 )
 
 
+NET_RESULTS = (f"pv_{CEDED}", "net_reserve")
+
+
 def result_names(plan: Plan) -> list[str]:
-    return [*TOTALS, *(f"pv_{name}" for name in plan.groups)]
+    return [*TOTALS, *(f"pv_{name}" for name in plan.groups), *(NET_RESULTS if plan.ceded else ())]
 
 
 class _Values(NamedTuple):
@@ -51,26 +58,23 @@ class _Values(NamedTuple):
     def equation(self, plan: Plan) -> tuple[Formula, Formula, Formula]:
         """The reserve is `cost - level · income`. The level is solvable if the last is >= 0."""
         received = [name for name, group in plan.groups.items() if group == "premiums"]
-        paid = [name for name in plan.groups if name not in received]
+        paid = [name for name, group in plan.groups.items() if group in ("benefits", "expenses")]
         gross = total(self.per_premium[name] for name in received)
         income = gross - total(self.per_premium[name] for name in paid)
         cost = total(self.fixed[name] for name in paid) - total(self.fixed[n] for n in received)
         return cost, income, income - 1e-9 * absolute(gross) - 1e-14
 
 
-def _values(plan: Plan, first: str) -> _Values:
+def _values(plan: Plan, first: str, *, ceded: bool) -> _Values:
     chain = plan.chain(first)
-    streams, auxiliary, _ = all_streams(plan, chain)
+    streams, auxiliary, _ = all_streams(plan, chain, ceded=ceded)
+    if any(stream.reads_reserve for stream in streams):
+        net = net_payments(plan, first, ceded=ceded)
+        streams = [stream.paying(product(stream.sign, stream.amount)) for stream in net.streams]
+        auxiliary = net.auxiliary
     parts = {stream: stream.parts for stream in streams}
     fixed = {stream: part.fixed for stream, part in parts.items()}
     per_premium = {stream: part.per_premium for stream, part in parts.items()}
-    if chain.own(plan.on_reserve):
-        auxiliary, reserves = reserve_system(plan, chain, streams, [(ONE, ZERO), (ZERO, ONE)])
-        for amounts, reserve in zip((fixed, per_premium), reserves, strict=True):
-            auxiliary.recorded += reserve.values()
-            for stream, part in parts.items():
-                share = product(part.per_reserve, reserve[stream.state].recorded)
-                amounts[stream] = total([amounts[stream], share])
     linear = empty_system(plan.schedule, chain, streams)
     linear.auxiliary = auxiliary
     p = chain.probabilities(linear)
@@ -95,32 +99,44 @@ def _values(plan: Plan, first: str) -> _Values:
 
 def cost_and_income(plan: Plan, first: str) -> Linear:
     """The results are those of `_Values.equation`."""
-    values = _values(plan, first)
-    values.linear.results = list(values.equation(plan))
-    return values.linear
+    chain = plan.chain(first)
+    if not chain.own(plan.on_reserve):
+        values = _values(plan, first, ceded=False)
+        values.linear.results = list(values.equation(plan))
+        return values.linear
+    system = ReserveSystem(plan, chain, chain.own(plan.costs + plan.pattern), COST_AND_INCOME)
+    cost, per_premium = (reserves.v[first].final for reserves in system.gross.variants)
+    least = 1e-9 * usual_size(stream.parts.per_premium for stream in plan.pattern) + 1e-14
+    system.linear.results = [cost, -per_premium, -per_premium - least]
+    return system.linear
 
 
 def values_system(plan: Plan, first: str) -> Linear:
     """The results are those of `result_names`, at the `LEVEL` or the one that `SOLVE` asks for."""
-    values = _values(plan, first)
-    cost, income, solvable = values.equation(plan)
-    solve = SOLVE if plan.pattern else ZERO
-    level = select(solve, cost / income, LEVEL)
+    values = _values(plan, first, ceded=True)
+    solve, level = SOLVE if plan.pattern else ZERO, as_formula(LEVEL)
+    if plan.allows(Method.SOLVED_IN_SWEEP):
+        cost, income, solvable = values.equation(plan)
+        level = select(solve, cost / income, LEVEL)
+        values.linear.postconditions.append(Condition(select(solve, solvable, 0.0), UNSOLVABLE))
     pv = {
         name: total([values.fixed[name], product(level, values.per_premium[name])])
         for name in plan.groups
     }
-    sums = [total(pv[name] for name in pv if plan.groups[name] == group) for group in GROUPS]
-    reserve = select(solve, 0.0, sums[0] + sums[2] - sums[1])
+    *sums, ceded = (
+        total(pv[name] for name in pv if plan.groups[name] == group) for group in (*GROUPS, CEDED)
+    )
+    gross = select(solve, 0.0, sums[0] + sums[2] - sums[1])
+    reserve = gross - ceded if plan.is_net else gross
     values.linear.results = [level, reserve, *sums, *pv.values()]
-    values.linear.postconditions.append(Condition(select(solve, solvable, 0.0), UNSOLVABLE))
+    values.linear.results += [ceded, gross - ceded] if plan.ceded else []
     return values.linear
 
 
 def natural_rate_system(plan: Plan, first: str) -> Linear:
     """The result is the yearly rate of the natural premium at the start."""
-    streams, auxiliary, _ = all_streams(plan, plan.chain(first))
+    streams, auxiliary, _ = all_streams(plan, plan.chain(first), ceded=False)
     own = [s for s in streams if s.name == NATURAL and s.state == first]
-    frequency = plan.natural.frequency if plan.natural else None
+    frequency = chosen(plan.natural.frequency) if plan.natural else None
     rate = total(s.amount * (frequency or 1) for s in own if frequency or s.dates is None)
     return at_start([rate], auxiliary)

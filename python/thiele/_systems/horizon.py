@@ -12,12 +12,15 @@ from thiele._book.controls import HORIZON, LEVEL, START
 from thiele._engine.linear import FINISH, Grid, Jump, Linear, Phase, Term
 from thiele._engine.program import Effort, Program
 from thiele._engine.semi_markov import SemiMarkovProgram
+from thiele._systems.features import Feature
 from thiele._systems.frame import empty_system, raised
-from thiele._systems.net_payments import weighted
 from thiele._systems.plan import Plan
+from thiele._systems.reserve_system import weighted
+from thiele._systems.schedule import Stream
 from thiele._systems.tails import NEVER_ENDS, allow_for_growth, growth, truncate_tail
-from thiele.formulas.formula import ONE, ZERO, constant, uses
+from thiele.formulas.formula import ONE, RESERVES, ZERO, Formula, constant, substitute, uses
 from thiele.formulas.functions import product, reached
+from thiele.formulas.linear import decided
 from thiele.limits import SAME_DATE, Floats
 
 
@@ -37,10 +40,15 @@ def with_horizon(
     if not plan.schedule.for_life or HORIZON in book or not book.size:
         return book
     first = book.label("state")
-    searches = (
+    searches = [
         plan.programs.of(_horizon, first, discounted=discounted, power=k, depth=depth)
         for k in {1, power}
-    )
+    ]
+    if Feature.RESERVE_IN_AMOUNT in plan.features:
+        # A reserve that is read must itself be followed to its end.
+        apart = Feature.PRICING_RESERVE in plan.features
+        for each in [plan, plan.on_premium_basis()][: 1 + apart]:
+            searches.append(each.programs.of(_reserve_horizon, first))
     found = (_searched(program, book, effort) for program in searches)
     return book.steered({HORIZON: reduce(np.maximum, found)})
 
@@ -76,13 +84,41 @@ def _ends(plan: Plan) -> Linear:
     return Linear(results=[plan.schedule.end], preconditions=plan.schedule.conditions)
 
 
+def _typical(plan: Plan, stream: Stream) -> Stream:
+    """The stream on the side of each kink that holds for a reserve of half the usual amounts."""
+    values = {"premium": LEVEL, **dict.fromkeys(RESERVES, 0.5 * plan.size)}
+
+    def side(kink: Formula, gap: Formula) -> Formula:
+        return reached(substitute(gap, None, **values), 0.0)
+
+    return stream.paying(decided(stream.amount, side))
+
+
+def _reserve_horizon(plan: Plan, first: str) -> Linear:
+    """What is paid out of the reserve does not free it, so it outlasts the probabilities."""
+    linear = _horizon(plan, first, discounted=True, power=1, depth=limits.NEGLIGIBLE)
+    chain, p = plan.chain(first), {v.cell: v for v in linear.variables if v.dynamic}
+    own = ZERO if Feature.PRICING_RESERVE in plan.features else ONE
+    for stream in chain.own(plan.on_reserve):
+        if stream.target is None:
+            continue
+        share = weighted(_typical(plan, stream), ZERO, ZERO, ONE, own).amount
+        # Just short of all of it, so that a certain exit still ends the sweep.
+        kept, held = Formula("min", (share, constant(0.999)), "rounding"), p[stream.state]
+        if stream.move is None:
+            held.decay = held.decay - chain.rate_of(stream.paying(kept))
+        else:
+            stream.move.terms(linear).append(Term(held, held, stream.move.share * kept))
+    return linear
+
+
 def _horizon(plan: Plan, first: str, *, discounted: bool, power: int, depth: float) -> Linear:
     """Where the discounted probabilities die away. With `duration`, what a horizon leaves."""
     chain = plan.chain(first)
-    streams = [weighted(s, ONE, ONE) for s in chain.own(plan.costs + plan.pattern)]
+    streams = [weighted(_typical(plan, s), ONE, ONE) for s in chain.own(plan.streams)]
     linear = empty_system(plan.schedule, chain, streams)
     linear.discount = product(constant(power), chain.force) if discounted else ZERO
-    p = chain.probabilities(linear)
+    p = chain.probabilities(linear, power=power * discounted)
     lifelong = (plan.schedule.payments.get(s.name) for s in streams if s.until is None)
     if chain.uses_duration or any(x and uses(x.amount, "duration") for x in lifelong):
         left = linear.sum()

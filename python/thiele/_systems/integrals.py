@@ -14,6 +14,7 @@ from thiele._engine.program import Effort, Program, Quadrature
 from thiele._systems.frame import at_start
 from thiele.formulas.formula import ONE, Formula
 from thiele.formulas.poles import without_poles
+from thiele.interest import Interest, discount, force_of
 from thiele.limits import Floats
 
 _FROM = Control("from")
@@ -52,3 +53,15 @@ class Breaks:
     def of(self, book: Book, end: float) -> Floats:
         """The start, each known jump or kink of the formulas, and the end, for the first policy."""
         return self._program.breaks(book.take(np.zeros(1, dtype=np.int64)).steered({HORIZON: end}))
+
+
+def discount_factors(
+    interest: Interest, book: Book, effort: Effort, since: Any, until: Any
+) -> Floats:
+    """For each policy, the value at one time since issue of 1 that is due at a later one."""
+    first, last = (np.broadcast_to(time, book.size).astype(np.float64) for time in (since, until))
+    if isinstance(interest, Formula):
+        found = integrals([force_of(interest)], book, effort.tighter(1e-2), first, last)
+        return np.asarray(np.exp(-found[0]))
+    now = book["elapsed"]
+    return discount(interest, last - now) / discount(interest, first - now)

@@ -4,7 +4,8 @@ With m_j^k = E[X^k; in state j], v the discount, and payments b_j a year and b_i
 
     m_j^k' = k v b_j m_j^(k-1) - μ_j m_j^k + Σ_i μ_ij Σ_r C(k, r) (v b_ij)^r m_i^(k-r).
 
-A sum at a date has the same binomial expansion as a move that leads back to its state.
+A sum at a date has the same binomial expansion as a move that leads back to its state. So has a
+move on a date, with its share in place of a rate.
 """
 
 from __future__ import annotations
@@ -46,6 +47,7 @@ def _system(
             product(constant(order - k - 1.0), chain.force),
             raised(net.size, k),
             start=k == 0,
+            power=order - k,
         )
         for k in range(order)
     ]
@@ -64,6 +66,10 @@ def _system(
     for (origin, target), lump in chain.lumps(streams).items():
         for to, source, factor in paying(lump, origin, target, order):
             linear.flow(to, source, product(chain.exits[origin][target], factor))
+    for move in chain.dated:
+        for state, chance in ((move.target, move.share), (move.origin, 1.0 - move.share)):
+            paid = paying(chain.lump_on(move, streams, state), move.origin, state, order)
+            move.terms(linear).extend(Term(to, y, product(chance, c)) for to, y, c in paid)
     for dates, dated in by_dates(streams).items():
         due = {s.state: total(t.amount for t in dated if t.state == s.state) for s in dated}
         terms = [
@@ -103,13 +109,20 @@ def raw_moment_by_stay(plan: Plan, first: str, order: int) -> Linear:
 
 
 def central_moment(plan: Plan, first: str, order: int) -> Linear:
-    """The loss less its mean pays R_ij on each move, and -Σ_j μ_ij R_ij a year in state i."""
+    """The loss less its mean pays R_ij on each move, and -Σ_j μ_ij R_ij a year in state i.
+
+    A move of the share q on a date pays (1 - q) R_ij to those who go, and -q R_ij to the rest.
+    """
     net = net_payments(plan, first, reserves=True)
-    at_risk = net.at_risk
+    at_risk = net.at_risk()
     streams = [Stream("at risk", "benefits", a, r, b) for (a, b), r in at_risk.items()]
     for state, exits in net.chain.exits.items():
         expected = total(rate * at_risk[state, target] for target, rate in exits.items())
         streams.append(Stream("at risk", "benefits", state, -expected))
+    for move, amount in net.at_risk_on_dates().items():
+        for state, share in ((move.target, 1.0 - move.share), (move.origin, -move.share)):
+            paid = share * amount
+            streams.append(Stream("at risk", "benefits", move.origin, paid, state, move=move))
     return _truncated(plan, net, streams, order)
 
 

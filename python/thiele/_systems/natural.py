@@ -9,6 +9,7 @@ from thiele._engine.linear import Variable
 from thiele._systems.chain import Chain
 from thiele._systems.schedule import Schedule, Stream
 from thiele.contract import NATURAL
+from thiele.errors import InputError
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import absolute, floor, minimum, product, select, time, total
 from thiele.limits import SAME_DATE
@@ -22,6 +23,12 @@ INFINITE = (
 
 def continuous(chain: Chain, costs: Sequence[Stream]) -> list[Stream]:
     """The expected cost of each instant, b_i + Σ_j μ_ij b_ij, and each dated payment when due."""
+    for stream in costs:
+        if stream.move is not None:
+            raise InputError(
+                f'a continuous natural premium cannot pay for "{stream.name}", which is a claim on '
+                "a move on dates. Give th.Natural a frequency."
+            )
     lumps, annuities = chain.lumps(costs), chain.annuities(costs)
     streams = [replace(s, name=NATURAL, group="premiums") for s in costs if s.dates is not None]
     for state, exits in chain.exits.items():

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from thiele._book.controls import FIXED, LEVEL, NATURAL_WEIGHT
-from thiele._engine.linear import Grid, Linear, Variable
+from thiele._engine.linear import Grid, Linear
 from thiele._systems import natural
 from thiele._systems.chain import Chain
+from thiele._systems.dated_moves import DatedMove
 from thiele._systems.features import Method
 from thiele._systems.frame import period_ends
 from thiele._systems.plan import Plan
+from thiele._systems.reserve_system import Account, ReserveSystem
 from thiele._systems.schedule import Stream
-from thiele._systems.thiele import thiele_equations
-from thiele.contract import NATURAL
-from thiele.formulas.formula import ZERO, Formula
-from thiele.formulas.functions import is_zero, product, total
+from thiele._systems.thiele import Reserves, Thiele
+from thiele.contract import CEDED
+from thiele.formulas.formula import Formula
+from thiele.formulas.functions import total
 from thiele.model import Transition
+from thiele.payments import chosen
 
 
 class NetPayments(NamedTuple):
@@ -26,74 +28,73 @@ class NetPayments(NamedTuple):
     chain: Chain
     streams: list[Stream]
     auxiliary: Linear | None
-    reserves: Mapping[str, Formula]
     size: Formula
-    at_risk: Mapping[Transition, Formula] = {}
-    """What each transition costs, counting the change of reserve."""
+    accounts: Sequence[Account] = ()
+    """Their reserves add up to the plan's. The first is the one that th.reserve reads."""
+
+    def reserve(self, state: str) -> Formula:
+        return total(account.after(state) for account in self.accounts)
+
+    def at_risk(self) -> Mapping[Transition, Formula]:
+        """What each transition costs, counting the change of reserve: R_ij = b_ij + V_j - V_i."""
+        return _summed([account.at_risk() for account in self.accounts])
+
+    def at_risk_on_dates(self) -> Mapping[DatedMove, Formula]:
+        return _summed([account.at_risk_on_dates() for account in self.accounts])
 
 
-def weighted(stream: Stream, fixed: Formula, level: Formula, reserve: Formula = ZERO) -> Stream:
-    """The stream as a cost, with weights on its fixed part, its premium and its reserve."""
-    parts = stream.parts
-    if stream.name == NATURAL and stream.group == "premiums" and not is_zero(fixed):
-        fixed = NATURAL_WEIGHT
-    pairs = ((fixed, parts.fixed), (level, parts.per_premium), (reserve, parts.per_reserve))
-    return stream.paying(total(product(stream.sign, weight, part) for weight, part in pairs))
+Key = TypeVar("Key")
+
+
+def _summed(parts: Sequence[Mapping[Key, Formula]]) -> Mapping[Key, Formula]:
+    return {key: total(part[key] for part in parts) for key in parts[0]}
 
 
 def all_streams(
-    plan: Plan, chain: Chain
-) -> tuple[list[Stream], Linear | None, dict[str, Variable]]:
-    """Every stream, the auxiliary system that natural premiums read, and its variables."""
-    streams = chain.own(plan.costs + plan.pattern)
+    plan: Plan, chain: Chain, *, ceded: bool | None = None
+) -> tuple[list[Stream], Linear | None, Reserves]:
+    """Every stream, the auxiliary system that natural premiums read, and its variables.
+
+    By default the `ceded` streams are among them only in a net plan.
+    """
+    reinsured = plan.is_net if ceded is None else ceded
+    streams = chain.own(plan.streams if reinsured else plan.costs + plan.pattern)
+    none = Reserves(chain, {})
     if plan.natural is None or not chain.states:
-        return streams, None, {}
-    basis = plan.basis.premium_basis or plan.basis
-    pricing = Chain(basis.model, basis.interest, chain.states, [s.state for s in plan.costs])
-    costs = pricing.own(plan.costs)
-    if plan.natural.frequency is None or not pricing.states:
-        return streams + chain.own(natural.continuous(pricing, costs)), None, {}
-    resets = period_ends(plan.natural.frequency, plan.schedule.end)
+        return streams, None, none
+    basis, costs = plan.basis.premium_basis or plan.basis, plan.on_premium_basis().costs
+    pricing = Chain(basis.model, basis._rate, chain.states, [s.state for s in costs])
+    costs, frequency = pricing.own(costs), chosen(plan.natural.frequency)
+    if frequency is None or not pricing.states:
+        return streams + chain.own(natural.continuous(pricing, costs)), None, none
+    resets = period_ends(frequency, plan.schedule.end)
     resets = Grid(resets.origin, resets.count - 1.0, resets.spacing)
-    auxiliary, (ahead,) = thiele_equations(plan.schedule, pricing, [costs], [], plan.size, resets)
-    auxiliary.recorded = list(ahead.values())
-    premiums = natural.periodic(plan.schedule, costs, ahead, plan.natural.frequency)
+    thiele = Thiele(plan.schedule, pricing, costs, plan.size)
+    thiele.define(ahead := thiele.reserves(pricing), costs, resets=resets)
+    auxiliary = thiele.finished()
+    auxiliary.recorded = list(ahead.v.values())
+    premiums = natural.periodic(plan.schedule, costs, ahead.v, frequency)
     return streams + chain.own(premiums), auxiliary, ahead
 
 
-def reserve_system(
-    plan: Plan, chain: Chain, streams: Sequence[Stream], weights: Sequence[tuple[Formula, Formula]]
-) -> tuple[Linear, list[dict[str, Variable]]]:
-    """Thiele's equations, for each pair of weights on the fixed amounts and on the premium."""
-    variants = [[weighted(stream, *pair) for stream in streams] for pair in weights]
-    return thiele_equations(plan.schedule, chain, variants, per_reserve(plan, chain), plan.size)
-
-
-def per_reserve(plan: Plan, chain: Chain) -> list[Stream]:
-    """What is paid for each unit of the reserve."""
-    return [stream.paying(stream.parts.per_reserve) for stream in chain.own(plan.on_reserve)]
-
-
 def net_payments(
-    plan: Plan, first: str, *, reserves: bool = False, whole: bool = False
+    plan: Plan,
+    first: str,
+    *,
+    reserves: bool = False,
+    whole: bool = False,
+    ceded: bool | None = None,
 ) -> NetPayments:
-    """For a policy in state `first`. With `reserves`, also the amounts at risk
-
-        R_ij = b_ij + V_j - V_i.
+    """For a policy in state `first`. With `reserves`, the amounts at risk can be had too.
 
     With `whole`, the chain keeps even the states in which nothing more can be paid.
     """
     chain = plan.chain(first, whole=whole)
-    streams, auxiliary, variables = all_streams(plan, chain)
-    if plan.allows(Method.AUXILIARY_RESERVES) and (reserves or plan.on_reserve):
-        auxiliary, (variables,) = reserve_system(plan, chain, streams, [(FIXED, LEVEL)])
-        auxiliary.recorded = list(variables.values())
-    v = dict.fromkeys(chain.states, ZERO)
-    v |= {state: variable.recorded for state, variable in variables.items()}
-    net = [weighted(stream, FIXED, LEVEL, v[stream.state]) for stream in streams]
-    given_up = chain.given_up(per_reserve(plan, chain))
-    at_risk = {
-        (i, j): total([lump, v.get(j, ZERO)]) - product(given_up[i, j], v[i])
-        for (i, j), lump in chain.lumps(weighted(s, FIXED, LEVEL) for s in streams).items()
-    }
-    return NetPayments(chain, net, auxiliary if variables else None, v, plan.size, at_risk)
+    streams, auxiliary, ahead = all_streams(plan, chain, ceded=ceded)
+    accounts = [Account(chain, streams, [ahead])]
+    needed = reserves or any(stream.reads_reserve for stream in streams)
+    if plan.allows(Method.AUXILIARY_RESERVES) and needed and chain.states:
+        system = ReserveSystem(plan, chain, streams)
+        auxiliary, accounts = system.recording(), system.accounts
+    net = [(accounts[-1] if s.group == CEDED else accounts[0]).filled(s) for s in streams]
+    return NetPayments(chain, net, auxiliary, plan.size, accounts)

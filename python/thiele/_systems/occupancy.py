@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from thiele._book.controls import HORIZON, STOP
-from thiele._engine.linear import Linear
-from thiele._systems.chain import Chain, exits_of
+from thiele._engine.linear import Linear, Term
+from thiele._systems.chain import Chain
 from thiele._systems.schedule import policy_conditions
-from thiele.formulas.formula import ONE
+from thiele.formulas.formula import ONE, ZERO
 from thiele.formulas.functions import minimum
-from thiele.interest import Curve
+from thiele.interest import InterestByState
 from thiele.model import Model
 
 
@@ -22,7 +22,7 @@ def open_system(chain: Chain) -> Linear:
     )
 
 
-def occupancy_system(model: Model, first: str, interest: float | Curve | None) -> Linear:
+def occupancy_system(model: Model, first: str, interest: InterestByState | None) -> Linear:
     """Observes the probabilities. With interest, then the sojourns and the transitions."""
     chain = Chain(model, 0.0 if interest is None else interest, [first])
     linear = open_system(chain)
@@ -31,11 +31,17 @@ def occupancy_system(model: Model, first: str, interest: float | Curve | None) -
     if interest is None:
         return linear
     linear.discount = chain.force
-    sources = [(state, ONE) for state in model.states]
-    for state, rate in sources + [(a, exits_of(model, a)[b]) for a, b in model.transitions]:
+    for state in model.states:
         linear.observed.append(linear.sum())
         if state in p:
-            linear.flow(linear.observed[-1], p[state], rate)
+            linear.flow(linear.observed[-1], p[state], ONE)
+    for origin, target in model._links:
+        linear.observed.append(count := linear.sum())
+        if origin in p:
+            linear.flow(count, p[origin], chain.exits[origin].get(target, ZERO))
+        for move in chain.dated:
+            if move.key == (origin, target):
+                move.terms(linear).append(Term(count, p[origin], move.share))
     return linear
 
 

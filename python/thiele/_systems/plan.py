@@ -15,10 +15,12 @@ from thiele._systems.frame import by_dates
 from thiele._systems.programs import Cache, Programs
 from thiele._systems.schedule import Schedule, Stream
 from thiele._systems.tails import WholeLife
-from thiele.contract import NATURAL, Contract
+from thiele.contract import CEDED, NATURAL, Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import ZERO, uses
 from thiele.formulas.functions import maximum, premium, product
+from thiele.formulas.linear import has_kinks
+from thiele.interest import is_plain, uniform
 from thiele.model import Basis
 from thiele.payments import At
 
@@ -43,12 +45,13 @@ class Plan:
     """What the systems are built from. `pattern` adds premium streams, even beside natural ones.
 
     `costs` are the streams of benefits and expenses, and `pattern` those of the premiums at a
-    level of 1. `groups` says which of those three each named payment is.
+    level of 1. `ceded` are the reinsurer's, which count towards the loss only if the plan `is_net`.
+    `groups` says which of those each named payment is.
     """
 
     def __init__(self, contract: Contract, basis: Basis, pattern: Sequence[Stream] = ()) -> None:
         self.contract, self.basis, self.natural = contract, basis, contract._natural
-        self.added = pattern
+        self.added, self.is_net = pattern, contract._gross is not None
         self.needs = product_needs(contract, basis)
         self.schedule = Schedule(contract, basis.model)
         self.groups = {name: group for group, named in contract._groups.items() for name in named}
@@ -56,9 +59,11 @@ class Plan:
             self.groups[NATURAL] = "premiums"
         streams = [*self.schedule.streams, *pattern]
         self.groups |= {stream.name: stream.group for stream in pattern}
-        self.costs = [stream for stream in streams if stream.group != "premiums"]
+        self.costs = [stream for stream in streams if stream.group in ("benefits", "expenses")]
+        self.ceded = [stream for stream in streams if stream.group == CEDED]
         self.pattern = [s.paying(s.amount * premium) for s in streams if s.group == "premiums"]
-        self.on_reserve = [stream for stream in self.costs if uses(stream.amount, "reserve")]
+        self.streams = self.costs + self.pattern + self.ceded
+        self.on_reserve = [stream for stream in self.costs if stream.reads_reserve]
         self.features = self._features(streams)
         self.size = usual_size(
             product(LEVEL, payment.amount) if group == "premiums" else payment.amount
@@ -72,14 +77,24 @@ class Plan:
         pricing = self.basis.premium_basis
         periodic = self.natural is not None and self.natural.frequency is not None
         bases = [self.basis, pricing] if periodic and pricing else [self.basis]
-        rates = [rate for basis in bases for rate in basis.model.transitions.values()]
+        rates = [rate for basis in bases for rate in basis.model._formulas()]
+        reading = [stream.amount for stream in streams if stream.reads_reserve]
+        apart = pricing is not None and any(uses(x, "pricing_reserve") for x in reading)
+        rates += pricing.model._formulas() if pricing and apart else []
         present = {
             Feature.DURATION: any(stream.uses_duration for stream in streams)
             or any(uses(rate, "duration") for rate in rates),
-            Feature.RESERVE_IN_AMOUNT: bool(self.on_reserve),
+            Feature.RESERVE_IN_AMOUNT: bool(reading),
             Feature.NATURAL: self.natural is not None,
             Feature.PERIODIC_NATURAL: periodic,
-            Feature.MIXED_NATURAL: periodic and bool(self.pattern or pricing),
+            Feature.MIXED_NATURAL: periodic and bool(self.pattern or pricing or self.is_net),
+            Feature.MOVES: bool(self.basis.model._moves),
+            Feature.KINKS: any(has_kinks(x.amount) for x in self.schedule.payments.values()),
+            Feature.PRICING_RESERVE: apart,
+            Feature.NET_ON_RESERVE: self.is_net and bool(reading),
+            Feature.EARLY_CLAIMS: any(stream.early for stream in streams),
+            Feature.VARYING_INTEREST: not is_plain(self.basis._rate),
+            Feature.INTEREST_BY_STATE: uniform(self.basis._rate) is None,
         }
         return reduce(or_, (feature for feature in present if present[feature]), Feature(0))
 
@@ -90,6 +105,11 @@ class Plan:
             self.require(Analysis.PAYMENTS_ON_RESERVE)
         if len(by_dates(self.on_reserve)) > 1:
             raise InputError("only one payment with dates may depend on th.reserve")
+        in_arrear = any(dates.timing == "arrear" for dates in by_dates(self.on_reserve))
+        if in_arrear and any(s.move and s.reads_reserve for s in self.streams):
+            raise InputError(
+                "a claim on a move and an instalment in arrear cannot both depend on th.reserve"
+            )
 
     def with_premium(self) -> Plan:
         """The plan, with a single premium at issue if it has no premiums."""
@@ -97,6 +117,13 @@ class Plan:
             return self
         single = self.schedule.streams_of("single premium", "premiums", At(0, None))
         return self.cache.get("single", lambda: Plan(self.contract, self.basis, single))
+
+    def gross(self) -> Plan:
+        """The plan before reinsurance."""
+        contract = self.contract._gross
+        if contract is None:
+            return self
+        return self.cache.get("gross", lambda: Plan(contract, self.basis, self.added))
 
     def on_premium_basis(self) -> Plan:
         pricing = self.basis.premium_basis
@@ -120,15 +147,12 @@ class Plan:
 
     def chain(self, first: str, *, whole: bool = False) -> Chain:
         """With `whole`, even the states in which nothing more can be paid."""
-        wanted = None if whole else [stream.state for stream in self.costs + self.pattern]
-        return Chain(self.basis.model, self.basis.interest, [first], wanted)
+        wanted = None if whole else [stream.state for stream in self.streams]
+        return Chain(self.basis.model, self.basis._rate, [first], wanted)
 
     @cached_property
     def whole_life(self) -> WholeLife:
-        streams, back = (
-            self.costs + self.pattern,
-            [key[::-1] for key in self.basis.model.transitions],
-        )
+        streams, back = self.streams, [key[::-1] for key in self.basis.model._links]
         ends = dict.fromkeys(stream.until for stream in streams if stream.until is not None)
         states = closure((stream.state for stream in streams if stream.until is None), back)
         return WholeLife(states, reduce(maximum, ends) if ends else ZERO)

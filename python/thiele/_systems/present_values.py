@@ -10,6 +10,8 @@ from thiele._systems.chain import Chain
 from thiele._systems.frame import by_dates, period_ends, phase_of, reads_auxiliary
 from thiele._systems.schedule import Stream
 from thiele.formulas.formula import ONE, Formula
+from thiele.formulas.functions import product
+from thiele.interest import is_plain
 
 
 def present_value(
@@ -34,8 +36,14 @@ def present_value(
     for stream in streams:
         if stream.dates is not None:
             continue
+        if stream.move is not None:
+            claim = product(stream.move.share, chain.settled(stream))
+            stream.move.terms(linear).append(Term(value, p[stream.state], claim))
+            continue
         to = value
-        if stream.lag is not None:
+        if stream.early or not is_plain(chain.interest):
+            stream = stream.paying(chain.settled(stream))
+        elif stream.lag is not None:
             key = (stream.lag, stream.state if uses_duration else None)
             if key not in owed:
                 owed[key] = linear.variable(size=size, cell=key[1])

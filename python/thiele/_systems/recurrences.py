@@ -18,7 +18,7 @@ from thiele._systems.plan import Plan
 from thiele._systems.schedule import Dates, highest_frequency
 from thiele.formulas.formula import ONE, ZERO, Formula
 from thiele.formulas.functions import exp, floor
-from thiele.interest import Curve, accumulated
+from thiele.interest import Interest, accumulated
 from thiele.limits import SAME_DATE
 
 _MOST_STATES = 3
@@ -61,7 +61,7 @@ class Recurrence:
             jump = jump._replace(grid=dates.grid.closing(linear.end))
         linear.jumps.append(jump)
 
-    def interest_after_end(self, lag: int, interest: float | Curve) -> Formula:
+    def interest_after_end(self, lag: int, interest: Interest) -> Formula:
         """The integral of a force from the end of the sweep to that of its last period."""
         end = self.linear.end
         return accumulated(interest, end, (floor((end - SAME_DATE) * lag) + 1.0) / lag)
@@ -76,7 +76,7 @@ class Recurrence:
         else:
             emptied = [Term(to, held, ONE), Term(held, held, -ONE)]
             linear.jumps.append(Jump(ends, Phase.BEFORE_OBSERVING, emptied))
-        self.at_end(Term(to, held, exp(-power * self.interest_after_end(lag, chain.interest))))
+        self.at_end(Term(to, held, exp(-power * self.interest_after_end(lag, chain.rate))))
         return held
 
     def at_end(self, term: Term) -> None:

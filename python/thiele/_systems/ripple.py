@@ -25,9 +25,11 @@ import numpy as np
 from thiele._book.controls import FIXED, LEVEL, START
 from thiele._engine.linear import EDGE, SIDE, Jump, Linear, Phase, Term, Variable
 from thiele._systems.frame import empty_system, raised
-from thiele._systems.net_payments import all_streams, per_reserve, reserve_system, weighted
+from thiele._systems.net_payments import all_streams
 from thiele._systems.plan import Plan
+from thiele._systems.reserve_system import weighted
 from thiele._systems.schedule import Dates, Stream, highest_frequency, period_end, within
+from thiele._systems.thiele import Thiele
 from thiele._systems.waves import Wave, mean_of, order_of, shape_of, wave_sum
 from thiele.formulas import taylor
 from thiele.formulas.formula import ONE, ZERO, Formula, constant
@@ -44,7 +46,7 @@ from thiele.formulas.functions import (
     total,
 )
 from thiele.formulas.taylor import Series
-from thiele.interest import Curve, accumulated, force_of, next_change
+from thiele.interest import Curve, Interest, accumulated, force_of, next_change
 from thiele.limits import SAME_DATE
 from thiele.model import Transition
 
@@ -71,9 +73,17 @@ class Ripple:
         self._delay = self._delay_wave()
 
         self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
-        self.on_reserve = per_reserve(plan, chain)
+        reading = (stream for stream in streams if stream.reads_reserve)
+        self.on_reserve = [weighted(stream, ZERO, ZERO, ONE, ONE) for stream in reading]
         smooth = [new for s in streams for new in self._smoothed(s, plan.schedule.end)]
-        auxiliary, (means,) = reserve_system(plan, chain, smooth, [(FIXED, LEVEL)])
+        thiele = Thiele(plan.schedule, chain, [*self.streams, *self.on_reserve], plan.size)
+        mean_reserves = thiele.reserves(chain)
+        thiele.define(
+            mean_reserves,
+            [weighted(stream, FIXED, LEVEL) for stream in smooth],
+            [(stream, mean_reserves) for stream in self.on_reserve],
+        )
+        auxiliary, means = thiele.finished(), mean_reserves.v
         auxiliary.recorded, auxiliary.least_step = list(means.values()), 4 * self._h
         self._decay = {state: self._expand(mean.decay) for state, mean in means.items()}
         self.reserves = self._reserves(means)
@@ -116,7 +126,7 @@ class Ripple:
             replace(stream, dates=Dates(stream.dates.grid.closing(end), stream.dates.timing)),
         ]
 
-    def _straddling(self, interest: float | Curve) -> Formula:
+    def _straddling(self, interest: Interest) -> Formula:
         """What a change of force before the period's end adds to the interest up to that end."""
         if not isinstance(interest, Curve):
             return ZERO
@@ -130,12 +140,12 @@ class Ripple:
         force, mean = self.chain.force, ONE
         for k in range(self._terms + 3, 1, -1):
             mean = 1.0 - mean * (force * (self._h / k))
-        mean = mean * exp(-self._straddling(self.chain.interest))
+        mean = mean * exp(-self._straddling(self.chain.rate))
         return {(): [mean]} | {
             (k,): [mean * self._h * raised(force, k)] for k in range(1, self._terms)
         }
 
-    def interest_until_paid(self, stream: Stream, interest: float | Curve) -> Wave:
+    def interest_until_paid(self, stream: Stream, interest: Interest) -> Wave:
         """The integral of a force of interest from a claim to the end of its period."""
         assert stream.lag is not None
         if stream.lag != self._frequency:

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Literal
 
 from thiele import limits
-from thiele._book.controls import ENTRY, FUTURE, HORIZON, OPENING, START, STOP
+from thiele._book.controls import ARRIVAL, ENTRY, FUTURE, HORIZON, LEVEL, OPENING, START, STOP
 from thiele._engine.linear import Condition, Grid
-from thiele.contract import Contract
+from thiele._systems.dated_moves import DatedMove, moves_of
+from thiele.contract import CEDED, Contract
 from thiele.errors import InputError
-from thiele.formulas.formula import ONE, Formula, columns_of, constant, constant_value, uses
+from thiele.formulas.formula import (
+    ONE,
+    RESERVES,
+    Formula,
+    constant,
+    constant_value,
+    sole_column,
+    substitute,
+    uses,
+)
 from thiele.formulas.functions import (
     col,
     duration,
@@ -24,12 +34,12 @@ from thiele.formulas.functions import (
     select,
     time,
 )
-from thiele.formulas.linear import Parts, split
-from thiele.formulas.lines import on_dates
+from thiele.formulas.linear import Parts, decided, split
+from thiele.formulas.lines import just_before, on_dates
 from thiele.formulas.poles import without_poles
 from thiele.limits import SAME_DATE
 from thiele.model import Model, check_state
-from thiele.payments import At, On, Payment, While, WhileOrOnce
+from thiele.payments import At, On, Payment, While, WhileOrOnce, chosen
 
 Timing = Literal["advance", "arrear", "once"]
 
@@ -48,7 +58,8 @@ class Dates:
 class Stream:
     """`amount` a year in `state`, or on each of the `dates`, or on the move to `target`.
 
-    With a `lag`, a move is paid for at the end of that fraction of a policy year.
+    With a `lag`, that is paid for at the end of that fraction of a policy year, or if it is `early`
+    at the start. It is the transition at a rate, unless the stream names a `move` on dates.
     """
 
     name: str
@@ -60,6 +71,8 @@ class Stream:
     lag: int | None = None
     until: Formula | None = None
     """When the payment ends, if it says."""
+    move: DatedMove | None = None
+    early: bool = False
 
     @property
     def parts(self) -> Parts:
@@ -68,7 +81,26 @@ class Stream:
     @property
     def sign(self) -> Formula:
         """1 for what the insurer pays, and -1 for what it receives."""
-        return constant(-1.0) if self.group == "premiums" else ONE
+        return constant(-1.0) if self.group in ("premiums", CEDED) else ONE
+
+    @property
+    def reads_reserve(self) -> bool:
+        return uses(self.amount, *RESERVES)
+
+    @property
+    def is_flow(self) -> bool:
+        """Whether it can fall due at any time, rather than on dates."""
+        return self.dates is None and self.move is None
+
+    @property
+    def paid_at(self) -> Formula:
+        """When a claim with a lag is paid. Nothing is paid before the valuation date."""
+        assert self.lag is not None
+        due = period_end(self.lag) if self.move is None else just_before(period_end(self.lag))
+        if not self.early:
+            return due
+        begun, now = due - 1 / self.lag, col("elapsed")
+        return select(due - now - SAME_DATE, maximum(begun, now), begun)
 
     @property
     def uses_duration(self) -> bool:
@@ -132,19 +164,13 @@ class Schedule:
         ]
 
     def streams_of(self, name: str, group: str, payment: Payment) -> list[Stream]:
+        amount, dates = decided(payment.amount, _by_level), None
         if isinstance(payment, On):
-            amount = within(without_poles(payment.amount), time, payment.start, payment.end)
-            return [
-                Stream(
-                    name, group, origin, amount, target, lag=payment.frequency, until=payment.end
-                )
-                for origin, target in self._moves(name, payment)
-            ]
-        amount, dates = payment.amount, None
+            return self._claims(name, group, payment, amount)
         if isinstance(payment, At):
             amount, dates = on_dates(amount), self._once(payment.time)
-        elif payment.frequency is not None:
-            amount, dates = on_dates(amount) / payment.frequency, self._instalments(payment)
+        elif (frequency := chosen(payment.frequency)) is not None:
+            amount, dates = on_dates(amount) / frequency, self._instalments(payment)
         else:
             amount = within(without_poles(amount), time, payment.start, payment.end)
             longest = payment.max_duration
@@ -160,18 +186,35 @@ class Schedule:
         where = f'payment "{name}": '
         return [check_state(self.model, state, where) for state in states or self.model.states]
 
-    def _moves(self, name: str, payment: On) -> list[tuple[str, str]]:
+    def _claims(self, name: str, group: str, payment: On, amount: Formula) -> list[Stream]:
         targets, origins = self._states(name, payment.target), self._states(name, payment.source)
-        moves = [key for key in self.model.transitions if key[0] in origins and key[1] in targets]
-        if not moves:
+        keys = [key for key in self.model._links if key[0] in origins and key[1] in targets]
+        if not keys:
             origin = f" from {' or '.join(origins)}" if payment.source else ""
             raise InputError(
                 f'payment "{name}": the model has no transition into {" or ".join(targets)}{origin}'
             )
-        return moves
+        lag, early = chosen(payment.frequency), payment.timing == "advance"
+        claim = partial(Stream, name, group, lag=lag, until=payment.end, early=early)
+        at_rate = within(without_poles(amount), time, payment.start, payment.end)
+        streams = [claim(a, at_rate, b) for a, b in keys if (a, b) in self.model.transitions]
+        moves = [move for move in moves_of(self.model) if move.key in keys]
+        if moves:
+            # A move is the last thing to happen in the time up to its date.
+            on_date = just_before(within(amount, time, payment.start, payment.end))
+            streams += [claim(move.origin, on_date, move.target, move=move) for move in moves]
+        return streams
+
+    def _first_instant(self, including_start: bool) -> Formula:
+        """Dates after this belong to the sweep.
+
+        A stay that begins later misses what is due then, unless a move on that date began it.
+        """
+        shift = SAME_DATE * (1.0 - 2.0 * OPENING) if including_start else constant(SAME_DATE)
+        return START + (select(ARRIVAL, -SAME_DATE, shift) if self.model._moves else shift)
 
     def _once(self, when: Formula) -> Dates:
-        due = reached(when - _first_instant(True), 0.0) * reached(self.end - when, -SAME_DATE)
+        due = reached(when - self._first_instant(True), 0.0) * reached(self.end - when, -SAME_DATE)
         return Dates(Grid(when, due), "once")
 
     def _instalments(self, payment: While) -> Dates:
@@ -184,19 +227,19 @@ class Schedule:
                 last = minimum(last, ENTRY + lags[1])
             first = maximum(payment.start, ENTRY + lags[0])
             grid = replace(self._grid(payment, first, last), plain=plain, lags=tuple(lags))
-        return Dates(grid, payment.timing, payment.frequency or 0)
+        return Dates(grid, payment.timing, chosen(payment.frequency) or 0)
 
     def _grid(self, payment: While, start: Formula, end: Formula) -> Grid:
-        frequency, advance = float(payment.frequency or 1), payment.timing == "advance"
+        frequency, advance = float(chosen(payment.frequency) or 1), payment.timing == "advance"
         nudge = -SAME_DATE if advance else SAME_DATE
-        first = floor(maximum(start + nudge, _first_instant(advance)) * frequency) + 1.0
+        first = floor(maximum(start + nudge, self._first_instant(advance)) * frequency) + 1.0
         last = floor(minimum(end + nudge, self.end + SAME_DATE) * frequency)
         return Grid(first / frequency, maximum(last - first + 1.0, 0.0), 1 / frequency)
 
 
-def _first_instant(including_start: bool) -> Formula:
-    """Dates after this belong to the sweep. A stay that begins later misses what is due then."""
-    return START + (SAME_DATE * (1.0 - 2.0 * OPENING) if including_start else SAME_DATE)
+def _by_level(kink: Formula, gap: Formula) -> Formula | None:
+    """A kink in the premium alone is decided at the `LEVEL`, about which the amount is linear."""
+    return None if uses(kink, *RESERVES) else reached(substitute(gap, premium=LEVEL), 0.0)
 
 
 def _end(payment: Payment) -> Formula | None:
@@ -216,7 +259,7 @@ def _term_conditions(term: Formula | None, payments: Mapping[str, Payment]) -> I
     if term is not None:
         rule = f"the term is {{:g}} years, but must be above 0 and at most {limits.TERM:g}"
         yield Condition(
-            minimum(term - 2 * SAME_DATE, limits.TERM - term), rule, (term,), _sole(term)
+            minimum(term - 2 * SAME_DATE, limits.TERM - term), rule, (term,), sole_column(term)
         )
     late = "{:g} years is after the end of the term, at {:g}"
     yield Condition(latest + SAME_DATE - elapsed, late, (elapsed, latest), "elapsed")
@@ -233,11 +276,4 @@ def _term_conditions(term: Formula | None, payments: Mapping[str, Payment]) -> I
             elif key in ("waiting", "max_duration"):
                 test, rule = value + test, "0 or more"
             reason = f'{key} of "{label}" is {{:g}}, but must be {rule}'
-            yield Condition(test, reason, (value,), _sole(value))
-
-
-def _sole(formula: Formula) -> str | None:
-    """The only column that the formula reads, if there is just one."""
-    numbers, labels = columns_of([formula])
-    names = [*numbers, *labels]
-    return names[0] if len(names) == 1 else None
+            yield Condition(test, reason, (value,), sole_column(value))

@@ -35,7 +35,8 @@ def solve(plan: Plan, build: Builder, book: Book, effort: Effort, *, power: int 
     def in_state(state: str, part: Book) -> Floats:
         program = plan.programs.of(build, state)
         # Only a single forward sweep on a Markov model can find its own end.
-        if plan.schedule.for_life and (not plan.finds_own_end or program.linear.auxiliary):
+        sweeps_back = program.linear.auxiliary or program.linear.backward
+        if plan.schedule.for_life and (not plan.finds_own_end or sweeps_back):
             part = with_horizon(plan, part, effort, power=power)
         return program.run(part, effort)
 

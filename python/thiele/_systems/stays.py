@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from thiele._engine.linear import Jump, Linear, Phase, Term, entered
 from thiele._systems.chain import Chain
+from thiele._systems.features import Method
 from thiele._systems.net_payments import NetPayments, net_payments
 from thiele._systems.plan import Plan
 from thiele._systems.schedule import Stream, within
@@ -29,11 +30,12 @@ def applies(plan: Plan, first: str) -> bool:
     payments = plan.schedule.payments
     amounts = (
         payments[s.name].amount if s.name in payments else s.amount
-        for s in plan.costs + plan.pattern
+        for s in plan.streams
         if s.target is None or plan.natural
     )
     return (
         plan.uses_duration
+        and plan.allows(Method.STAYS_AS_LUMPS)
         and first in plan.chain(first).states
         and not (
             plan.natural
@@ -131,4 +133,4 @@ def as_lumps(plan: Plan, first: str) -> tuple[NetPayments, dict[str, Formula]]:
         streams.append(Stream("stay", "benefits", a, amount, b))
     auxiliary = certain.linear if certain.linear.recorded else None
     at_end = {state: amount for state, amount in at_end.items() if state in lumps.states}
-    return NetPayments(lumps, streams, auxiliary, {}, net.size), at_end
+    return NetPayments(lumps, streams, auxiliary, net.size), at_end

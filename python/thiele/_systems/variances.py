@@ -3,7 +3,7 @@
 Hattendorff's theorem, as in Ramlau-Hansen's "Hattendorff's Theorem: A Markov Chain and Counting
 Process Approach", gives it from the amounts at risk R_ij:
 
-    Var = ∫ v² Σ_i p_i Σ_j μ_ij R_ij² dt.
+    Var = ∫ v² Σ_i p_i Σ_j μ_ij R_ij² dt + Σ_moves v² p_i q (1 - q) R_ij².
 """
 
 from __future__ import annotations
@@ -37,17 +37,23 @@ def hattendorff(plan: Plan, first: str, *, by_state: bool) -> Linear:
     linear = empty_system(plan.schedule, net.chain, net.streams)
     linear.auxiliary, linear.discount = net.auxiliary, 2.0 * net.chain.force
     if net.auxiliary is not None:
-        net.auxiliary.integrated = not by_state and plan.allows(Method.AUXILIARY_RESERVES)
-    p, at_risk, size = net.chain.probabilities(linear), net.at_risk, net.size * net.size
+        at_points = by_state or bool(net.chain.dated)
+        net.auxiliary.integrated = not at_points and plan.allows(Method.AUXILIARY_RESERVES)
+    p, size = net.chain.probabilities(linear, power=2), net.size * net.size
+    at_risk, on_dates = net.at_risk(), net.at_risk_on_dates()
     for state, exits in net.chain.exits.items():
         if by_state or not linear.observed:
             linear.observed.append(linear.sum(size))
         squares = (rate * raised(at_risk[state, target], 2) for target, rate in exits.items())
         linear.flow(linear.observed[-1], p[state], total(squares))
+        for move, amount in on_dates.items():
+            if move.origin == state:
+                square = move.share * (1.0 - move.share) * raised(amount, 2)
+                move.terms(linear).append(Term(linear.observed[-1], p[state], square))
     # Only its order of magnitude is needed.
     squared = linear.sum(constant(1e300))
     for state in net.chain.exposed:
-        linear.flow(squared, p[state], raised(net.reserves[state], 2))
+        linear.flow(squared, p[state], raised(net.reserve(state), 2))
     allow_for_growth(linear, net.streams, 2)
     linear.results = [total(share.final for share in linear.observed), squared.final]
     return linear

@@ -1,7 +1,8 @@
 """The derivatives of the reserve: one for a multiplier on each rate, and then one for interest.
 
 Scaling a rate by 1 + ε changes the reserve by ε ∫ v p_i μ_ij R_ij dt, where R_ij is the amount at
-risk. A rise in the force of interest costs the expected discounted reserve. So one backward and
+risk, and a move of the share q adds ε v p_i q R_ij unless it is certain.
+ A rise in the force of interest costs the expected discounted reserve. So one backward and
 one forward sweep give them all. That stops at every date, so frequent payments first try a
 recurrence, and then a ripple.
 """
@@ -16,51 +17,83 @@ from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
 from thiele._systems import recurrences, ripple_routes
 from thiele._systems.frame import by_dates, empty_system
-from thiele._systems.net_payments import net_payments, per_reserve
+from thiele._systems.net_payments import NetPayments, net_payments
 from thiele._systems.plan import Plan
 from thiele._systems.recurrences import Recurrence
 from thiele._systems.ripple import Ripple
-from thiele._systems.schedule import Dates, period_end
+from thiele._systems.schedule import Dates
 from thiele._systems.solving import Route, first_found, given, solve, try_solve
 from thiele._systems.tails import allow_for_growth
 from thiele._systems.waves import wave_sum
-from thiele.formulas.formula import ZERO, Formula
-from thiele.formulas.functions import exp, product, time, total
-from thiele.interest import accumulated, force_of, slope_of
+from thiele.formulas.formula import ONE, ZERO, Formula
+from thiele.formulas.functions import exp, product, select, total
+from thiele.interest import force_of, interest_in, slope_of
 from thiele.limits import Floats
 from thiele.model import Transition
 
 
 def _in_order(plan: Plan, sums: Mapping[Transition, Variable]) -> list[Formula]:
-    return [sums[key].final if key in sums else ZERO for key in plan.basis.model.transitions]
+    return [sums[key].final if key in sums else ZERO for key in plan.basis.model._links]
+
+
+def _exposures(linear: Linear, net: NetPayments) -> list[dict[str, Variable]]:
+    """How much each account's reserve in each state weighs in the plan's reserve at the start.
+
+    Those are the discounted probabilities. But what is paid out of a reserve stays exposed to the
+    basis, as if it had not left.
+    """
+    chain, gross = net.chain, net.accounts[0]
+    found = [chain.probabilities(linear) for _ in net.accounts]
+    held = found[0]
+    for state, rate in chain.released(gross.per_unit(gross)).items():
+        held[state].decay = total([rate, chain.own_force(state)])
+    after_moves, after_payments = [], []
+    for account, p in zip(net.accounts, found, strict=True):
+        streams = account.per_unit(gross)
+        for stream in streams:
+            to, source = held[stream.state], p[stream.state]
+            paid = stream.paying(chain.settled(stream))
+            if stream.move is not None:
+                # The claim reads the reserve that all the date's moves leave.
+                waiting = linear.variable()
+                claim = Term(waiting, source, stream.move.share * paid.amount)
+                stream.move.terms(linear).append(claim)
+                terms = [Term(to, waiting, ONE), Term(waiting, waiting, -ONE)]
+                after_moves.append(Jump(stream.move.grid(linear.end), Phase.AFTER_OBSERVING, terms))
+            elif stream.is_flow and account is not gross:
+                linear.flow(to, source, chain.rate_of(paid))
+        for dates, dated in by_dates(streams).items():
+            terms = [Term(held[s.state], p[s.state], s.amount) for s in dated]
+            after_payments.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
+    linear.jumps += after_moves + after_payments
+    return found
 
 
 def _with_stops(plan: Plan, first: str) -> Linear:
     net = net_payments(plan, first, reserves=True)
-    chain, slope = net.chain, slope_of(plan.basis.interest)
+    chain = net.chain
     linear = empty_system(plan.schedule, chain, net.streams)
     linear.auxiliary = net.auxiliary
-    # What is paid out of the reserve stays exposed to the basis, as if it had not left.
-    p = chain.probabilities(linear)
-    on_reserve = per_reserve(plan, chain)
-    for state, rate in chain.released(on_reserve).items():
-        p[state].decay = rate
-    for dates, dated in by_dates(on_reserve).items():
-        terms = [Term(p[s.state], p[s.state], s.amount) for s in dated]
-        linear.jumps.append(Jump(dates.grid, Phase.AFTER_OBSERVING, terms))
-    sums = {}
-    for (origin, target), at_risk in net.at_risk.items():
-        sums[origin, target] = derivative = linear.sum(100 * net.size)
-        linear.flow(derivative, p[origin], chain.exits[origin][target] * at_risk)
+    exposures = _exposures(linear, net)
+    keys = [*((a, b) for a, b, _ in chain.moves()), *(move.key for move in chain.dated)]
+    sums = {key: linear.sum(100 * net.size) for key in dict.fromkeys(keys)}
     interest = linear.sum(100 * net.size)
-    for state in chain.states:
-        waiting = (
-            product(chain.exits[state][s.target], chain.settled(s))
-            * accumulated(slope, time, period_end(s.lag))
-            for s in net.streams
-            if s.state == state and s.target is not None and s.lag is not None
-        )
-        linear.flow(interest, p[state], total([force_of(slope) * net.reserves[state], *waiting]))
+    for account, p in zip(net.accounts, exposures, strict=True):
+        for (origin, target), at_risk in account.at_risk().items():
+            linear.flow(sums[origin, target], p[origin], chain.exits[origin][target] * at_risk)
+        for move, at_risk in account.at_risk_on_dates().items():
+            gain = select(1.0 - move.share, move.share * at_risk, 0.0)
+            move.terms(linear).append(Term(sums[move.key], p[move.origin], gain))
+        for state in chain.states:
+            slope = force_of(slope_of(interest_in(chain.interest, state)))
+            linear.flow(interest, p[state], product(slope, account.after(state)))
+        for stream in (account.filled(s) for s in account.streams if s.lag):
+            wait = stream.paying(chain.settled(stream) * chain.until_paid(stream, slope=True))
+            if stream.move is None:
+                linear.flow(interest, p[stream.state], chain.rate_of(wait))
+            else:
+                term = Term(interest, p[stream.state], stream.move.share * wait.amount)
+                stream.move.terms(linear).append(term)
     linear.results = [*_in_order(plan, sums), -interest.final]
     allow_for_growth(linear, net.streams)
     return linear
@@ -68,7 +101,7 @@ def _with_stops(plan: Plan, first: str) -> Linear:
 
 def _with_ripple(plan: Plan, first: str, terms: int) -> Linear:
     waves = Ripple(plan, first, terms, power=1, retaining=True)
-    chain, slope, size = waves.chain, slope_of(plan.basis.interest), 100 * plan.size
+    chain, slope, size = waves.chain, slope_of(waves.chain.rate), 100 * plan.size
     sums = {
         (a, b): waves.integral({a: waves.times(waves.wave(rate), waves.at_risk((a, b)))}, size)
         for a, b, rate in chain.moves()
@@ -92,7 +125,7 @@ def _with_recurrence(plan: Plan, first: str) -> Linear:
     """Differentiates Kolmogorov's equations p' = p A instead: q' = q A + p dA."""
     system = Recurrence(plan, first)
     linear, chain, streams = system.linear, system.net.chain, system.net.streams
-    slope, p = slope_of(plan.basis.interest), chain.probabilities(linear)
+    slope, p = slope_of(chain.rate), chain.probabilities(linear)
     due: dict[Dates, list[Term]] = {}
 
     def pay(
@@ -131,7 +164,7 @@ def _with_recurrence(plan: Plan, first: str) -> Linear:
             if stream.lag == lag:
                 linear.flow(waiting, p[stream.state], chain.rate_of(stream))
         linear.flow(owed[lag], waiting, -force_of(slope))
-        wait, longer = (system.interest_after_end(lag, i) for i in (chain.interest, slope))
+        wait, longer = (system.interest_after_end(lag, i) for i in (chain.rate, slope))
         system.at_end(Term(interest, waiting, -longer * exp(-wait)))
     for dates, terms in due.items():
         system.on_dates(dates, terms)

@@ -10,6 +10,7 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._engine.program import Effort, Program
 from thiele._engine.sampling import Slots, record
+from thiele._systems.features import Analysis
 from thiele._systems.horizon import with_horizon
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
@@ -21,6 +22,7 @@ CERTAIN_HAZARD = 1e10
 
 
 def _recorded(plan: Plan, first: str) -> tuple[Program, list[Slots]]:
+    plan.require(Analysis.LOSS_DISTRIBUTION)
     linear, _, states = process(plan, first)
     single = not any(state.exits for state in states[1:])
     if any(state.uses_duration for state in states[single:]):
@@ -47,7 +49,7 @@ class HazardCurves:
         areas = path.slopes * path.lengths[:, None, None] / (2 * powers)
         at_left = -(areas * (-1.0) ** powers).sum(axis=2, keepdims=True)
         self._areas = np.concatenate([at_left, areas], axis=2)
-        self.exits = [[target for target, _, _ in exits] for _, _, exits in self._slots]
+        self.exits = [[target for target, _, _ in exits] for *_, exits, _ in self._slots]
         self.never_moving = float(path.last[self._slots[0][1]])
         """The loss if the first state is never left."""
 
@@ -59,12 +61,12 @@ class HazardCurves:
 
     def hazard(self, state: int, segment: Integers, z: Any, way: int | None = None) -> Floats:
         """From the segment's start: of leaving the state, or of taking one `way` out."""
-        total, _, exits = self._slots[state]
+        total, exits = self._slots[state].hazard, self._slots[state].exits
         return self._at(self._areas, total if way is None else exits[way][1], segment, z)
 
     def rate(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
         """For each unit of z."""
-        rate = self._at(self.path.slopes, self._slots[state][2][way][1], segment, z)
+        rate = self._at(self.path.slopes, self._slots[state].exits[way][1], segment, z)
         return np.maximum(rate, 0.0) * self.path.lengths[segment] / 2
 
     def _paid(self, state: int, segment: Integers, z: Any) -> Floats:
@@ -74,7 +76,7 @@ class HazardCurves:
 
     def _after(self, state: int, way: int, segment: Integers, z: Any) -> Floats:
         """What a move pays, with all that follows it if there is no other move."""
-        target, _, lump = self._slots[state][2][way]
+        target, _, lump = self._slots[state].exits[way]
         rest: Floats = self.path.last[self._slots[target][1]] - self._paid(target, segment, z)
         return rest if lump < 0 else rest + self._at(self.path.slopes, lump, segment, z)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from thiele._book.book import Book
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
-from thiele._engine.sampling import Exit, Sojourn
+from thiele._engine.sampling import DatedExit, Exit, Sojourn
 from thiele._systems import natural
 from thiele._systems.features import Feature
 from thiele._systems.frame import empty_system
@@ -41,6 +41,18 @@ def process(plan: Plan, first: str) -> tuple[Linear, list[str], list[Sojourn]]:
             ],
             subjects=[subject for subject in subjects if subject.cell in (None, name)],
             size=net.size,
+            moves=[
+                DatedExit(
+                    names.index(move.target),
+                    move.number,
+                    move.grid(plan.schedule.end),
+                    move.share,
+                    product(chain.lump_on(move, net.streams), v),
+                )
+                for move in chain.dated
+                if move.origin == name
+            ],
+            force=chain.own_force(name),
         )
         for name in names
     ]
@@ -52,7 +64,7 @@ def _sudden(plan: Plan, first: str) -> Linear:
     """The chance of a move that was certain at that instant, as where a table has q = 1."""
     chain = plan.chain(first)
     linear = replace(empty_system(plan.schedule, chain, []), discount=ZERO)
-    p, chance = chain.probabilities(linear), linear.sum()
+    p, chance = chain.probabilities(linear, power=0), linear.sum()
     for origin, _, rate in chain.moves():
         linear.flow(chance, p[origin], select(rate - 1e6, rate, 0.0))
     linear.results = [chance.final]

@@ -22,6 +22,7 @@ from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.model import Model
+from thiele.payments import chosen
 from thiele.solidarity.average_premiums import average_natural
 from thiele.solidarity.fitted import FittedPlan
 from thiele.solidarity.periods import Periods
@@ -65,7 +66,7 @@ class Solidarity(Viewable):
         self._population, self._effort = population, population.effort
         plan = self._plan = population.plan
         if plan.natural:
-            pattern, self.premium = average_natural(population, plan.natural.frequency)
+            pattern, self.premium = average_natural(population, chosen(plan.natural.frequency))
             own = plan.contract
             bare = plan.cache.get(
                 "bare", lambda: Contract(own.term, own.benefits, None, own.expenses)

@@ -44,7 +44,7 @@ def average_natural(population: Population, frequency: int | None) -> tuple[list
     plan, first = population.plan, population.first
     states = plan.chain(first).states
     if frequency is None:
-        chain = Chain(population.marginal, plan.basis.interest, [first], states)
+        chain = Chain(population.marginal, plan.basis._rate, [first], states)
         streams = natural.continuous(chain, chain.own(plan.costs))
         opening = [s.amount for s in streams if s.state == first and s.dates is None]
         rate = sum(amount(**population.book.row(0), time=0.0) for amount in opening)

@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 def _effects(marginal: Plan, first: str, model: Model) -> Linear:
     """Observes each state's running effect for a life on `model`, and then its chance."""
     net = net_payments(marginal, first, reserves=True)
-    chain = Chain(model, marginal.basis.interest, [first], net.chain.states)
+    chain = Chain(model, marginal.basis._rate, [first], net.chain.states)
     linear = empty_system(marginal.schedule, chain, [])
     linear.auxiliary = net.auxiliary
-    p, at_risk, states = chain.probabilities(linear), net.at_risk, chain.exposed
+    p, at_risk, states = chain.probabilities(linear), net.at_risk(), chain.exposed
     effects = [linear.sum(1e3 * net.size) for _ in states]
     for state, effect in zip(states, effects, strict=True):
         excess = (

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from thiele._book.book import Book
-from thiele._book.controls import ENTRY, OPENING, START
+from thiele._book.controls import ARRIVAL, ENTRY, OPENING, START
 from thiele._engine.program import Effort, Program
+from thiele._systems.dated_moves import moves_of
 from thiele._systems.features import Analysis
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.in_state import paid_on_move, paid_while_staying
+from thiele._systems.integrals import discount_factors
 from thiele._systems.plan import Plan, plan_of
 from thiele._systems.solving import given, solve
 from thiele._systems.variances import hattendorff
-from thiele.interest import discount
+from thiele.formulas.formula import uses
+from thiele.interest import interest_in
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Basis
 from thiele.valuation import pricing, reserves
@@ -37,11 +40,18 @@ class Effect(NamedTuple):
 
 def avoiding(plan: Plan, points: Book, effort: Effort, target: str) -> Floats:
     """Staying less moving to `target`: the reserve, then the benefits, premiums and expenses."""
-    after = points.steered({OPENING: 0.0})
+    origin, model = points.label("state"), plan.basis.model
+    dated = (move for move in moves_of(model) if move.key == (origin, target))
+    on_date = None if (origin, target) in model.transitions else next(dated)
+    after = points.steered({OPENING: 0.0, ARRIVAL: float(on_date.number if on_date else 0)})
     moved = after.in_state(target).steered({ENTRY: after[START]})
-    stay, move = (pricing.values_at_level(plan, book, effort)[2:5] for book in (after, moved))
-    change = stay - move - solve(plan, given(paid_on_move, target), after, effort)
-    return np.vstack([change[0] + change[2] - change[1], change])
+    stay, move = (pricing.values_at_level(plan, book, effort) for book in (after, moved))
+    paid = solve(plan, given(paid_on_move, target, on_date), after, effort)
+    change = stay[2:5] - move[2:5] - paid[:3]
+    reserve = change[0] + change[2] - change[1]
+    if plan.is_net:
+        reserve -= stay[-2] - move[-2] - paid[3]
+    return np.vstack([reserve, change])
 
 
 def on_other_basis(
@@ -57,7 +67,7 @@ def on_other_basis(
     With `keep_given`, it sets none for a policy that gives its premium.
     """
     keeping = repricing = plan_of(plan.contract, other)
-    if plan.natural:
+    if plan.natural or any(uses(stream.amount, "pricing_reserve") for stream in plan.streams):
         charged = plan.basis.premium_basis or plan.basis
         basis = Basis(other.model, other.interest, premium_basis=charged)
         keeping = repricing.cache.get(charged, lambda: Plan(plan.contract, basis))
@@ -93,7 +103,7 @@ def premium_split(plan: Plan, here: Book, effort: Effort, frequency: int) -> pl.
     )
     running = program.observe(bounded, effort, edges)[0]
     points = reserves.at_times(here, edges, state, edges - here.array(ENTRY))
-    v = discount(plan.basis.interest, edges - edges[0])
+    v = discount_factors(interest_in(plan.basis._rate, state), points, effort, edges[0], edges)
     savings = np.diff(v * reserves.prospective(plan, points, effort)) / v[:-1]
     premium, outgo = np.diff(running, axis=0).T / v[:-1]
     return pl.DataFrame(

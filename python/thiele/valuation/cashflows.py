@@ -11,6 +11,7 @@ from thiele._book.book import Book
 from thiele._book.controls import START
 from thiele._engine.program import Effort
 from thiele._systems.cash_flows import ORIGIN, cash_flow_system
+from thiele._systems.features import Feature
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
@@ -30,9 +31,25 @@ def _tally(
     count = int(np.ceil(((sweep_ends(plan, book, effort) - book[ORIGIN]).max() + 1) * frequency))
     if count > limits.TIMES:
         raise InputError(f"the cash flows would have more than {limits.TIMES:,} periods")
-    program = plan.programs.of(cash_flow_system, book.label("state"))
-    found = program.tally(book, effort, frequency, count, book["count"] if summed else None)
-    return found.transpose(0, 2, 3, 1)
+    first, weights = book.label("state"), book["count"] if summed else None
+
+    def tally(part: Book, periods: int, early: int = 0) -> Floats:
+        program = plan.programs.of(cash_flow_system, first, early=early)
+        found = program.tally(part, effort, frequency, periods, weights)
+        if early or Feature.VARYING_INTEREST in plan.features:
+            program = plan.programs.of(cash_flow_system, first, early=early, discounted=True)
+            found[..., 1] = program.tally(part, effort, frequency, periods, weights)[..., 0]
+        return found.transpose(0, 2, 3, 1)
+
+    flows = tally(book, count)
+    for lag in {stream.lag for stream in plan.streams if stream.early and stream.lag}:
+        # These are tallied a period of their own later, and begin a period rather than end one.
+        spare = -(-frequency // lag) + 1
+        later = book[ORIGIN] + (1 / lag - spare / frequency - 3 * limits.SAME_DATE)
+        found = tally(book.steered({ORIGIN: later}), count + spare, lag)
+        flows += found[:, spare:]
+        flows[:, 0] += found[:, :spare].sum(axis=1)
+    return flows
 
 
 def by_period(

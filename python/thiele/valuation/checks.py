@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from thiele._book.book import Book
+from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._systems.dry_run import dry_run
 from thiele._systems.horizon import with_horizon
@@ -16,7 +17,7 @@ from thiele.valuation import pricing
 
 def check(plan: Plan, book: Book, threads: int | None) -> None:
     """Raises what a valuation would, except for a premium that cannot be solved for."""
-    effort = Effort(1e-5, threads)
+    effort, book = Effort(1e-5, threads), book.steered({LEVEL: 1.0})
     spans = [(plan, book)]
     unpriced = book.take(np.flatnonzero(np.isnan(book.array("premium")) & bool(plan.pattern)))
     if unpriced.size:

@@ -17,10 +17,10 @@ from thiele._policies.single import Policy, model_for, read_policy
 from thiele._systems.occupancy import hazards_system, occupancy_system
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import uses
-from thiele.interest import Curve, discount, effective_rate
+from thiele.formulas.formula import Formula, uses
+from thiele.interest import Curve, InterestByState, discount, rates_in
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Model, check_state
+from thiele.model import Basis, Model, check_state
 
 if TYPE_CHECKING:
     import polars as pl
@@ -41,7 +41,7 @@ class LifeTable(Viewable):
         self.states, self.times = model.states, times
         self.probabilities, self.sojourn, self.transitions = p, sojourn, moves
         self._model, self._plain = model, plain
-        origins = {origin for origin, _ in model.transitions}
+        origins = {origin for origin, _ in model._links}
         self._live = np.array([state in origins for state in model.states])
 
     @property
@@ -69,7 +69,7 @@ class LifeTable(Viewable):
         """One row for each time and state, with a column `to_<state>` for transitions."""
         import polars as pl
 
-        targets = dict.fromkeys(target for _, target in self._model.transitions)
+        targets = dict.fromkeys(target for _, target in self._model._links)
         columns = {
             "probability": self.probabilities,
             "conditional": self.conditional,
@@ -113,7 +113,7 @@ def kept(model: Model, key: Any, build: Callable[[], Any]) -> Any:
 
 
 def has_duration(model: Model) -> bool:
-    return any(uses(rate, "duration") for rate in model.transitions.values())
+    return any(uses(rate, "duration") for rate in model._formulas())
 
 
 def model_effort(model: Model, rtol: float | None, threads: int | None = None) -> Effort:
@@ -121,12 +121,13 @@ def model_effort(model: Model, rtol: float | None, threads: int | None = None) -
 
 
 def occupancy(
-    model: Model, book: Book, effort: Effort, times: Floats, interest: float | Curve | None = None
+    model: Model, book: Book, effort: Effort, times: Floats, interest: InterestByState | None = None
 ) -> Floats:
     """What `occupancy_system` observes, as [policy][time][quantity], for policies in one state."""
     first = book.label("state")
+    key = tuple(interest.items()) if isinstance(interest, Mapping) else interest
     program: Program | SemiMarkovProgram = kept(
-        model, (first, interest), lambda: compiled(occupancy_system(model, first, interest))
+        model, (first, key), lambda: compiled(occupancy_system(model, first, interest))
     )
     return program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)
 
@@ -163,7 +164,7 @@ def life_table(
     model: Model,
     policy: Policy,
     times: Any,
-    interest: float | Curve = 0,
+    interest: InterestByState = 0,
     method: Literal["exact", "linear"] = "exact",
     *,
     start: Mapping[str, float] | None = None,
@@ -175,13 +176,15 @@ def life_table(
     """
     check_choice("method", method, ("exact", "linear"))
     model = model_for(model, policy)
-    book, effort = read_policy(policy, model_needs(model)), model_effort(model, rtol)
-    rate = interest if isinstance(interest, Curve) else effective_rate(interest, "interest")
+    needs, rate = model_needs(model), Basis(model, interest)._rate
+    if formulas := [x for x in rates_in(rate) if isinstance(x, Formula)]:
+        needs = needs_of([*formulas_of(model), *formulas], model.states)
+    book, effort = read_policy(policy, needs), model_effort(model, rtol)
     points, shares, n = _times(times, book), _mix(model, book, start), len(model.states)
     if method == "linear":
         return _linear(model, book, effort, points, rate, shares)
 
-    def mixed(at: float | Curve) -> Floats:
+    def mixed(at: InterestByState) -> Floats:
         tables = [occupancy(model, book.in_state(s), effort, points, at)[0] for s in shares]
         table: Floats = np.tensordot(list(shares.values()), tables, 1)
         return table
@@ -195,7 +198,7 @@ def life_table(
 def _square(model: Model, by_transition: Floats) -> Floats:
     n = len(model.states)
     square = np.zeros((len(by_transition), n, n))
-    for k, (origin, target) in enumerate(model.transitions):
+    for k, (origin, target) in enumerate(model._links):
         square[:, model.states.index(origin), model.states.index(target)] = by_transition[:, k]
     return square
 
@@ -205,11 +208,15 @@ def _linear(
     book: Book,
     effort: Effort,
     times: Floats,
-    interest: float | Curve,
+    interest: InterestByState,
     shares: Mapping[str, float],
 ) -> LifeTable:
     if has_duration(model):
         raise InputError('the "linear" method needs a Markov model, without th.duration')
+    if model._moves or not isinstance(interest, float | Curve):
+        raise InputError(
+            'the "linear" method cannot take moves on dates, or interest by formula or state'
+        )
     edges = np.append(book["elapsed"], times)
     program = Program(hazards_system(model, tuple(shares)))
     running = program.observe(book.steered({HORIZON: float(times[-1])}), effort, times)[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,17 +18,20 @@ from thiele._systems.equivalence import (
     natural_rate_system,
     values_system,
 )
+from thiele._systems.features import Feature, Method
 from thiele._systems.horizon import sweep_ends
 from thiele._systems.plan import Plan
 from thiele._systems.solving import solve, try_solve
 from thiele.errors import ThieleError
-from thiele.interest import Curve
-from thiele.limits import SAME_DATE, Floats
+from thiele.interest import has_curve
+from thiele.limits import SAME_DATE, Floats, Integers
+from thiele.payments import chosen
+from thiele.valuation.levels import balanced
 
 
 def natural_rate(plan: Plan, book: Book, effort: Effort) -> Floats:
     """The yearly rate of the next natural premium, for policies that stay in their state."""
-    frequency = plan.natural.frequency if plan.natural else None
+    frequency = chosen(plan.natural.frequency) if plan.natural else None
     start = book.array(START)
     due = np.ceil((start - SAME_DATE) * frequency) / frequency if frequency else start
     rates = np.zeros(book.size)
@@ -40,15 +43,25 @@ def natural_rate(plan: Plan, book: Book, effort: Effort) -> Floats:
     return rates
 
 
-def equation(plan: Plan, book: Book, effort: Effort) -> Floats:
-    """The cost, the income from a level of 1, and a number that is negative if that is nothing."""
-    return solve(plan, cost_and_income, book.steered({LEVEL: 0.0}), effort)
+def equation(plan: Plan, book: Book, effort: Effort, run: Callable[..., Floats] = solve) -> Floats:
+    """The cost, the income from a level of 1, and a number that is negative if that is nothing.
+
+    With a minimum or maximum in an amount, they are those at the level that balances them.
+    """
+    if Feature.KINKS not in plan.features:
+        return run(plan, cost_and_income, book.steered({LEVEL: 0.0}), effort)
+
+    def at(rows: Integers, levels: Floats) -> Floats:
+        part = book if rows.size == book.size else book.take(rows)
+        return run(plan, cost_and_income, part.steered({LEVEL: levels}), effort)
+
+    return balanced(at, book.size, effort.rtol)
 
 
 def in_force_on_curve(plan: Plan, book: Book) -> Any:
     """Whether each policy's issue lies before its premium basis says anything."""
     pricing = plan.basis.premium_basis or plan.basis
-    return isinstance(pricing.interest, Curve) and np.asarray(book["elapsed"]) > 0
+    return has_curve(pricing.interest) and np.asarray(book["elapsed"]) > 0
 
 
 def require_premiums(plan: Plan, book: Book) -> None:
@@ -102,10 +115,11 @@ def priced(plan: Plan, book: Book, effort: Effort, defer: bool = False) -> Book:
     if missing is False or (missing is not True and not missing.any()):
         return book.steered({LEVEL: given, SOLVE: 0.0})
     solve = missing & is_new(book) if defer and plan.basis.premium_basis is None else False
-    if solve is True:
+    in_sweep = plan.allows(Method.SOLVED_IN_SWEEP)
+    if solve is True and in_sweep:
         return book.steered({LEVEL: 0.0, SOLVE: 1.0})
     level = np.where(missing, 0.0, book.array("premium"))
-    index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve), book.size))
+    index = np.flatnonzero(np.broadcast_to(missing & np.logical_not(solve & in_sweep), book.size))
     if index.size:
         unpriced = book if index.size == book.size else book.take(index)
         require_premiums(plan, unpriced)
@@ -119,12 +133,9 @@ def _where_possible(plan: Plan, book: Book, effort: Effort) -> tuple[Floats, Flo
     try:
         return equivalence(plan, book, effort)
     except ThieleError:
-        attempt, issued = (
-            partial(try_solve, plan.on_premium_basis()),
-            book.at_issue().steered({LEVEL: 0.0}),
-        )
-        cost, income, solvable = issued.gather(
-            lambda _, part: attempt(cost_and_income, part, effort)
+        pricing = plan.on_premium_basis()
+        cost, income, solvable = book.at_issue().gather(
+            lambda _, part: equation(pricing, part, effort, try_solve)
         )
         return cost, np.where(solvable >= 0, income, np.nan)
 

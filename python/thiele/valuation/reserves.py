@@ -10,13 +10,14 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import ENTRY, HORIZON, START
 from thiele._engine.program import Effort
-from thiele._systems.features import Method
+from thiele._systems.features import Analysis, Feature, Method
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.in_state import reserve_path
+from thiele._systems.integrals import discount_factors
 from thiele._systems.moments import accumulation
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
-from thiele.interest import Curve, discount
+from thiele.interest import has_curve, interest_in
 from thiele.limits import SAME_DATE, Floats
 from thiele.valuation import pricing
 
@@ -29,8 +30,11 @@ def check_times(plan: Plan, book: Book, effort: Effort, t: Any) -> Floats:
     end = limits.LIFETIME if plan.schedule.for_life else float(sweep_ends(plan, book, effort)[0])
     for bad in times[(times < -SAME_DATE) | (times > end + SAME_DATE)]:
         raise InputError(f"time {bad:g} is outside the term, which is 0 to {end:g} years")
-    now = float(book.array("elapsed")[0])
-    if isinstance(plan.basis.interest, Curve) and (times < now - SAME_DATE).any():
+    now, pricing_basis = float(book.array("elapsed")[0]), plan.on_premium_basis().basis
+    on_curve = has_curve(plan.basis.interest) or (
+        Feature.PRICING_RESERVE in plan.features and has_curve(pricing_basis.interest)
+    )
+    if on_curve and (times < now - SAME_DATE).any():
         raise InputError(
             f"time {times.min():g} is before the valuation date, at {now:g} years, and a yield "
             "curve says nothing about the past"
@@ -68,6 +72,11 @@ def prospective(plan: Plan, points: Book, effort: Effort) -> Floats:
     return np.where(times > end + SAME_DATE, 0.0, reserves)[back]
 
 
+def _since_issue(plan: Plan, book: Book, effort: Effort, times: Floats) -> Floats:
+    rate = interest_in(plan.basis._rate, book.label("state"))
+    return discount_factors(rate, book.repeated(times.size), effort, 0.0, times)
+
+
 def accumulated(
     plan: Plan, book: Book, effort: Effort, times: Floats
 ) -> tuple[list[str], Floats, Floats]:
@@ -75,8 +84,8 @@ def accumulated(
 
     The arrays are [time][state], and the payments are accumulated with interest.
     """
-    interest = plan.basis.interest
-    if isinstance(interest, Curve) and book.array("elapsed")[0] > 0:
+    plan.require(Analysis.LOOKING_BACK)
+    if has_curve(plan.basis.interest) and book.array("elapsed")[0] > 0:
         raise InputError(
             "this looks back to issue, but a yield curve says nothing about the time before "
             "the valuation date"
@@ -90,7 +99,7 @@ def accumulated(
         horizon = float(with_horizon(plan, issued, effort).array(HORIZON)[0]) if auxiliary else 0.0
         issued = issued.steered({HORIZON: max(horizon, float(unique.max(initial=0.0)))})
     seen = program.observe(issued, effort, unique)[0]
-    v = discount(interest, unique)
+    v = _since_issue(plan, issued, effort, unique)
     probabilities, paid = np.split(seen / (v * v)[:, None], 2, axis=1)
     return plan.chain(first, whole=True).states, probabilities[back], -paid[back]
 
@@ -101,7 +110,7 @@ def population(plan: Plan, book: Book, effort: Effort, times: Floats) -> Floats:
         # Reserves differ by duration, so take what has been paid from the whole instead.
         paid = accumulated(plan, book, effort, times)[2].sum(axis=1)
         whole = pricing.values_at_level(plan, book.at_issue(), effort)[1]
-        ahead: Floats = paid + whole / discount(plan.basis.interest, times.ravel())
+        ahead: Floats = paid + whole / _since_issue(plan, book.at_issue(), effort, times.ravel())
         return ahead
     states, p, _ = accumulated(plan, book, effort, times)
     total = np.zeros(times.size)

@@ -13,7 +13,7 @@ from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FUTURE, START
 from thiele._engine.program import Effort
 from thiele._policies.single import Policy, read_policy
-from thiele._systems.equivalence import result_names
+from thiele._systems.equivalence import NET_RESULTS, result_names
 from thiele._systems.plan import Plan, plan_of
 from thiele.contract import Contract
 from thiele.display import Viewable
@@ -85,11 +85,14 @@ class Valuation(Viewable):
         self.id = None if identity is None else str(identity)
         self.premium, self._reserve = figures[:2]
         self.pv_benefits, self.pv_premiums, self.pv_expenses = figures[2:5]
-        self.pv: Mapping[str, float] = dict(zip(plan.groups, figures[5:], strict=True))
+        self.pv: Mapping[str, float] = dict(zip(plan.groups, figures[5:], strict=False))
+        self._net = dict(zip(NET_RESULTS, figures[5 + len(self.pv) :], strict=False))
 
     def __getattr__(self, name: str) -> float:
         if name.startswith("pv_") and name[3:] in self.pv:
             return self.pv[name[3:]]
+        if name in NET_RESULTS and self._net:
+            return self._net[name]
         raise AttributeError(f"a valuation has no {name}")
 
     def __reduce__(self) -> tuple[Any, ...]:
