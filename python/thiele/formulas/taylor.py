@@ -60,7 +60,8 @@ class Expansion:
         op, args = node._op, [self._known[arg] for arg in node._args]
         if op == "clock":
             return [node, ONE]
-        if op in ("floor", "rank") or not uses(node, *CLOCKS) or all(len(a) == 1 for a in args):
+        stepped = op in ("floor", "rank", "lookup")
+        if stepped or not uses(node, *CLOCKS) or all(len(a) == 1 for a in args):
             return [node]
         if op == "bounded" or (op != "select" and node._data == "rounding"):
             found = args[0]
