@@ -51,7 +51,8 @@ def _at_most(formula: Formula, limit: Formula) -> Formula:
     return Formula("min", (formula, limit), "rounding")
 
 
-def _kept_certain(node: Formula) -> Formula:
+def kept_certain(node: Formula) -> Formula:
+    """The force, which no positive factor brings down where it is that of a certain exit."""
     if _may_be_certain(node) or (raised := _raised(node)) is node:
         return node
     op, args = node._op, node._args
@@ -64,13 +65,13 @@ def _kept_certain(node: Formula) -> Formula:
     if op not in ("add", "select", "bounded"):
         return _at_most(raised, CERTAIN_EXIT)
     count = 1 if op == "bounded" else len(args)
-    kept = (*map(_kept_certain, args[:count]), *args[count:])
+    kept = (*map(kept_certain, args[:count]), *args[count:])
     return node if kept == args else Formula(op, kept, node._data)
 
 
 def with_certain_exits(exits: Mapping[str, Formula]) -> dict[str, Formula]:
     """The rates out of one state. Exits that are certain together share by their factors."""
-    kept = {target: _kept_certain(rate) for target, rate in exits.items()}
+    kept = {target: kept_certain(rate) for target, rate in exits.items()}
     if all(kept[target] is rate for target, rate in exits.items()):
         return kept
     raised = {target: x for target, rate in exits.items() if (x := _raised(rate)) is not rate}

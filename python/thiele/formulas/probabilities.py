@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from thiele import limits
 from thiele.errors import InputError
-from thiele.formulas.certainty import is_table
+from thiele.formulas.certainty import is_table, kept_certain
 from thiele.formulas.expression import walk
 from thiele.formulas.formula import (
     ZERO,
@@ -60,10 +60,11 @@ def _series(x: Formula, coefficients: list[float]) -> Formula:
     return value
 
 
-def _from_force(mu: Formula) -> Formula:
+def _from_force(force: Formula) -> Formula:
+    mu = kept_certain(force)
     small = _series(mu, [(-1.0) ** (k + 1) / factorial(k) for k in range(1, 8)])
     q = _smoothly(mu - _SMALL, 1.0 - exp(-mu), _smoothly(-1e-13 - mu, UNDEFINED, small))
-    return Formula("bounded", (q,), _Derived(f"probability({to_text(mu)})"))
+    return Formula("bounded", (q,), _Derived(f"probability({to_text(force)})"))
 
 
 def _folded(formula: Formula) -> Formula:
