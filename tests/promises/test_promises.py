@@ -132,6 +132,18 @@ def test_products_of_format_1_keep_their_results(name):
         )
 
 
+@pytest.mark.parametrize("name", ["steps", "savings", "economy", "book", "book.worse"])
+def test_products_of_format_2_keep_their_results(name):
+    folder, (stem, _, scenario) = HERE / "format_2", name.partition(".")
+    contract, basis = th.read_product(folder / f"{stem}.toml")
+    basis = th.read_scenarios(folder / f"{stem}.toml")[scenario] if scenario else basis
+    found = th.value_portfolio(contract, basis, folder / "policies.csv")
+    kept = pl.read_csv(folder / f"{name}.results.csv", schema_overrides={"id": pl.String})
+    assert found["id"].equals(kept["id"])
+    for column in kept.drop("id"):
+        assert found[column.name].to_list() == approx(column.to_list(), rel=1e-7, abs=1e-6)
+
+
 def test_a_later_format_is_refused_by_name(tmp_path):
     (tmp_path / "later.toml").write_text("format = 3\n[new]\n")
     with pytest.raises(th.InputError, match="format 3"):
