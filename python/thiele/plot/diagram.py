@@ -28,7 +28,7 @@ def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
     model = model.model if isinstance(model, Basis) else model
     style.expect(model, Model, "a th.Model")
     states, count = model.states, len(model.states)
-    moves = np.array([[states.index(a), states.index(b)] for a, b in model.transitions])
+    moves = np.array([[states.index(a), states.index(b)] for a, b in model._links])
     points = layout.positions(count, moves)
     width, height = np.ptp(points, axis=0) + np.array([1.0, 0.6])
     fresh = ax is None
@@ -49,7 +49,7 @@ def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
         boxes.append(text.get_bbox_patch())
     crowded = count > layout.MOST_SEARCHED
     for a, b in moves:
-        both_ways = (states[b], states[a]) in model.transitions
+        both_ways = (states[b], states[a]) in model._links
         bend = 0.14 / max(float(np.hypot(*(points[b] - points[a]))), 1.0) if both_ways else 0.0
         arrow = FancyArrowPatch(
             tuple(points[a]),

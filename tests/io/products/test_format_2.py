@@ -285,7 +285,7 @@ def test_the_report_has_words_for_it_all(read):
         ceded.c = { on = "dead", frequency = "mode" }""",
     )
     words = product_sections.contract_section(contract)
-    words += "".join(product_sections._assumptions(basis))
+    words += product_sections.basis_section(basis)
     for expected in (
         "counted as paid at the start of that month",
         "(mode) times a year in advance",
