@@ -34,7 +34,8 @@ def _plus(amount, moments):
     )
 
 
-def _slopes(t, flat, products, shape):
+def _slopes(t, flat, products, shape, span):
+    t = min(max(t, span[1] + 1e-11), span[0] - 1e-11)  # Steps have their value inside the span.
     m, slopes, k = flat.reshape(shape), np.zeros(shape), np.arange(shape[2])
     for own, slope, product in zip(m, slopes, products, strict=True):
         for i in range(product.states):
@@ -73,8 +74,8 @@ def moments(products, start, term, order=1, breaks=()):
                 if abs(date - t) < 1e-9:
                     paid = product.claims.get((i, j), lambda *_: 0)(t - 1e-10, *held[:, i])
                     own[i] = share * _plus(paid, own[j]) + (1 - share) * own[i]
-        span, options = (t - 1e-10, before + 1e-10), {"rtol": 1e-12, "atol": 1e-13}
-        found = solve_ivp(_slopes, span, m.ravel(), "DOP853", args=(products, m.shape), **options)
+        span, options = (t, before), {"rtol": 1e-12, "atol": 1e-13}
+        found = solve_ivp(_slopes, span, m.ravel(), "DOP853", args=(products, m.shape, span), **options)
         m[:] = found.y[:, -1].reshape(m.shape)
     central = [[_plus(-x[1], x) for x in own] for own in m]
     return np.concatenate([m[..., 1:2], np.array(central)[..., 2:]], axis=-1)

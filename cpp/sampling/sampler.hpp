@@ -162,10 +162,9 @@ class Sampler {
     const bool on_date = from_start || life.arrival;
     const int date = from_start || !on_date ? 0 : line.date_at(life.time);
     const Timeline::Place from = on_date ? Timeline::Place{date, -1} : line.locate(life.time);
-    double worth = 1;
+    double worth = life.worth;
     if (state.discount != kNone) {
-      worth = life.worth /
-              (on_date ? line.after(state.discount, date) : line.slope(state.discount, from));
+      worth /= (on_date ? line.after(state.discount, date) : line.slope(state.discount, from));
     }
     const auto gain = [&](int slot, auto value) {
       if (slot != kNone) life.reward += worth * value(slot);

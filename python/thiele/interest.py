@@ -150,7 +150,8 @@ def checked_rate(interest: object, what: str = "interest") -> Interest:
 def checked_interest(interest: object, states: Sequence[str]) -> InterestGiven:
     """A mapping is filled in for every state. A key may be one part of joint states' names."""
     if isinstance(interest, Choice):
-        return interest._mapped(lambda case: checked_interest(case, states))  # type: ignore[arg-type, return-value]
+        checked_cases: Choice[Any] = interest._mapped(lambda case: checked_interest(case, states))
+        return checked_cases
     if not isinstance(interest, Mapping):
         return checked_rate(interest)
     known = [*states, *(part for state in states for part in state.split("/"))]

@@ -13,7 +13,7 @@ from thiele._systems.plan import Plan
 from thiele._systems.present_values import collect_dated
 from thiele._systems.schedule import Stream, period_end, within
 from thiele.formulas.formula import ZERO
-from thiele.formulas.functions import floor, maximum, minimum, product, select, time
+from thiele.formulas.functions import col, floor, maximum, minimum, product, select, time
 from thiele.formulas.lines import just_before
 from thiele.limits import SAME_DATE
 from thiele.payments import chosen
@@ -45,7 +45,8 @@ def cash_flow_system(plan: Plan, first: str, *, early: int = 0, discounted: bool
     linear.end, linear.discount, linear.auxiliary = end, ZERO, net.auxiliary
     linear.offset, linear.last_transfer = ORIGIN, plan.schedule.end
     if not discounted:
-        linear.interest, linear.worth = chain.force, chain.discount()
+        # A stay that is followed by itself has its own START.
+        linear.interest, linear.worth = chain.force, chain.discount(maximum(col("elapsed"), 0.0))
     p = chain.probabilities(linear, chain.force if discounted else ZERO, power=discounted)
     for name in plan.groups:
         paid = linear.sum(net.size if net.auxiliary else ZERO)

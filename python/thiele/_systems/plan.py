@@ -118,6 +118,14 @@ class Plan:
         single = self.schedule.streams_of("single premium", "premiums", At(0, None))
         return self.cache.get("single", lambda: Plan(self.contract, self.basis, single))
 
+    def at_fixed_prices(self) -> Plan:
+        """The plan whose th.pricing_reserve stays as it is when the basis changes."""
+        basis = self.basis
+        if basis.premium_basis or not any(uses(s.amount, "pricing_reserve") for s in self.streams):
+            return self
+        apart = Basis(basis.model, basis.interest, premium_basis=basis)
+        return self.cache.get("fixed prices", lambda: Plan(self.contract, apart, self.added))
+
     def gross(self) -> Plan:
         """The plan before reinsurance."""
         contract = self.contract._gross

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from operator import methodcaller
 from types import MappingProxyType
 from typing import Any, Generic, TypeVar
+
+from thiele.errors import InputError
 
 Case = TypeVar("Case")
 Other = TypeVar("Other")
@@ -39,6 +42,13 @@ class Choice(Choosable, Generic[Case]):
     def refusal(self) -> str:
         """Why this is not a formula."""
         return f'by("{self._column}") chooses among curves, bases or contracts, so is not a number'
+
+    def net(self) -> Choice[Any]:
+        """The same choice among contracts, each net of reinsurance."""
+        if not all(hasattr(case, "net") for case in self._leaves()):
+            raise InputError("only contracts can be net of reinsurance")
+        net: Choice[Any] = self._cache.setdefault("net", self._mapped(methodcaller("net")))
+        return net
 
     def _mapped(self, change: Callable[[Case], Other]) -> Choice[Other]:
         return Choice(

@@ -17,6 +17,7 @@ from thiele.formulas.functions import (
     duration,
     floor,
     lookup,
+    maximum,
     rank,
     reached,
     select,
@@ -106,7 +107,8 @@ def _age_miss(
     return _miss("age", attained, label, first, _last(q) + 1, _hint(q, "age", also)), column
 
 
-_AGE_NOW = col("issue_age") + col("elapsed")
+_RUN = maximum(col("elapsed"), 0.0)
+_AGE_NOW = col("issue_age") + _RUN
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +179,7 @@ class Select:
         issue = floor(col("issue_age") + SAME_DATE)
         start = _row(issue, self.first_age, len(q), q.shape[1])
         end = self.first_age + max(k + _last(row) for k, row in enumerate(rows)) + 1
-        start = _alive_now(start, issue + col("elapsed"), end, beyond)
+        start = _alive_now(start, issue + _RUN, end, beyond)
         index = start + rank(time, np.arange(1, q.shape[1]))
         keys = (col("issue_age"), time)
         return Cell(q, index, time - floor(time), keys, age=issue + floor(time))

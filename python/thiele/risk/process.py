@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from thiele._book.book import Book
+from thiele._book.controls import Control
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
 from thiele._engine.sampling import DatedExit, Exit, Sojourn
@@ -17,13 +18,18 @@ from thiele._systems.plan import Plan
 from thiele._systems.solving import solve
 from thiele.formulas.formula import ZERO
 from thiele.formulas.functions import col, product, select
+from thiele.interest import is_plain
+
+DEFERRAL = Control("deferral", 1.0)
+"""The discount until issue, where interest has no closed form."""
 
 
 def process(plan: Plan, first: str) -> tuple[Linear, list[str], list[Sojourn]]:
     """The empty system, and the states that can be reached, with `first` first."""
     net = net_payments(plan, first, whole=True)
     # The valuation date is before the start for a policy that is not yet issued.
-    chain, v = net.chain, net.chain.discount(col("elapsed"))
+    chain = net.chain
+    v = chain.discount(col("elapsed")) if is_plain(chain.interest) else DEFERRAL
     names = sorted(chain.states, key=lambda state: state != first)
     lumps, annuities = chain.lumps(net.streams), chain.annuities(net.streams)
     subjects = chain.subjects(net.streams)

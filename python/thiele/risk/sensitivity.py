@@ -40,14 +40,16 @@ def derivatives(plan: Plan, book: Book, effort: Effort) -> tuple[Floats, Floats]
         cost, income[index] = pricing.equivalence(plan, part, effort)
         level[index] = cost / income[index]
     book = book.steered({LEVEL: level})
-    reserve = of_reserve(plan, book, effort)
+    reserve = of_reserve(plan.at_fixed_prices(), book, effort)
     now = _brought_back(plan, book, effort, reserve) if FUTURE in book else reserve
     if not index.size or plan.basis.premium_basis is not None:
         return np.zeros_like(reserve), now
     premium = reserve * (solved / income)
-    later = np.flatnonzero(solved & np.logical_not(pricing.is_new(book)))
-    if later.size:
-        premium[:, later] = of_reserve(plan, book.take(later).at_issue(), effort) / income[later]
+    same = plan.at_fixed_prices() is plan and not plan.is_net
+    apart = np.flatnonzero(solved & np.logical_not(pricing.is_new(book) & same))
+    if apart.size:
+        issued = book.take(apart).at_issue()
+        premium[:, apart] = of_reserve(plan.gross(), issued, effort) / income[apart]
     return premium, now
 
 

@@ -12,7 +12,7 @@ from thiele import limits
 from thiele._book.book import Book, Numbers
 from thiele._book.cases import Bases, Contracts
 from thiele._book.columns import Needs
-from thiele._book.controls import LEVEL
+from thiele._book.controls import FUTURE, LEVEL
 from thiele._engine.program import Effort
 from thiele._engine.sampling import Sampler
 from thiele._policies import batches
@@ -26,8 +26,9 @@ from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.risk.distortions import probabilities
-from thiele.risk.process import process, refuse_sudden_premiums
+from thiele.risk.process import DEFERRAL, process, refuse_sudden_premiums
 from thiele.valuation import pricing
+from thiele.valuation.future import deferral
 from thiele.valuation.lineup import Lineup, Part
 
 if TYPE_CHECKING:
@@ -113,6 +114,8 @@ def sample(plan: Plan, book: Book, effort: Effort, draw: Draw) -> tuple[Floats, 
             keys=draw.keys[rows], copies=np.broadcast_to(draw.copies, book.size)[rows]
         )
         refuse_sudden_premiums(plan, part, effort)
+        if FUTURE in part:
+            part = part.steered({DEFERRAL: deferral(plan.basis, part, effort)})
         # Histories go on until everyone has died, however little is then left to pay.
         part = with_horizon(plan, part, effort, discounted=not draw.events)
         rewards, events = sampler.run(part, effort, **own._asdict())

@@ -8,9 +8,10 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.controls import FUTURE
 from thiele._engine.program import Effort
+from thiele._systems.integrals import discount_factors
 from thiele._systems.plan import Plan
 from thiele.errors import InputError
-from thiele.interest import Curve, discount, slope_of
+from thiele.interest import Interest, slope_of, uniform
 from thiele.io.option_names import option
 from thiele.limits import Floats
 from thiele.model import Basis
@@ -28,24 +29,29 @@ def admitted(book: Book, future: bool) -> Book:
     return book.steered({FUTURE: 1.0})
 
 
-def _interest(basis: Basis) -> float | Curve:
-    if not isinstance(basis.interest, float | Curve):
-        raise InputError("a policy that is not yet issued needs a flat rate of interest or a curve")
-    return basis.interest
+def _interest(basis: Basis) -> Interest:
+    rate = uniform(basis._rate)
+    if rate is None:
+        raise InputError("a policy that is not yet issued has no state, so no interest by state")
+    return rate
+
+
+def _until_issue(interest: Interest, book: Book, effort: Effort) -> Floats:
+    factors, elapsed = np.ones(book.size), book.array("elapsed")
+    rows = np.flatnonzero(elapsed < 0)
+    if rows.size:
+        factors[rows] = discount_factors(interest, book.take(rows), effort, elapsed[rows], 0.0)
+    return factors
 
 
 def deferral(basis: Basis, book: Book, effort: Effort) -> Floats:
     """The value at the valuation date of 1 at issue, and 1 for a policy in force."""
-    factors, elapsed = np.ones(book.size), book.array("elapsed")
-    rows = np.flatnonzero(elapsed < 0)
-    if rows.size:
-        factors[rows] = discount(_interest(basis), -elapsed[rows])
-    return factors
+    return _until_issue(_interest(basis), book, effort)
 
 
 def deferral_slope(basis: Basis, book: Book, effort: Effort) -> Floats:
     """The derivative of `deferral` with respect to a shift of interest."""
-    slope = discount(slope_of(_interest(basis)), -book.array("elapsed"))
+    slope = _until_issue(slope_of(_interest(basis)), book, effort)
     found: Floats = deferral(basis, book, effort) * np.log(slope)
     return found
 

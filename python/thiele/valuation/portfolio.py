@@ -14,7 +14,8 @@ from thiele._book.controls import FUTURE
 from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
-from thiele._systems.equivalence import result_names
+from thiele._systems.equivalence import UNSOLVABLE, result_names
+from thiele._systems.features import Feature
 from thiele._systems.plan import Plan, plan_of
 from thiele.errors import InputError
 from thiele.io.files import as_path
@@ -23,6 +24,7 @@ from thiele.limits import Floats
 from thiele.valuation import moments, pricing, variance
 from thiele.valuation.flow_totals import FlowTotals
 from thiele.valuation.future import brought_back, deferral
+from thiele.valuation.levels import balanced
 from thiele.valuation.lineup import Lineup, Part, gathered
 
 if TYPE_CHECKING:
@@ -169,14 +171,27 @@ def group_premium(
     for plan in lineup.plans:
         with_level(plan, "group_premium")
 
-    def work(part: Part) -> Floats:
-        both = pricing.equivalence(part.plan.with_premium(), part.book, part.effort)
-        sums: Floats = (np.array(both) * part.book["count"]).sum(axis=1)
-        return sums
+    kinked = any(Feature.KINKS in plan.features for plan in lineup.plans)
 
-    totals = np.zeros(2)
-    for chunk in batches.chunks(policies, lineup.needs, options):
-        totals += sum(sums for _, sums in lineup.attempt(chunk, work)[1])
-    if totals[1] <= 0:
-        raise InputError("the group has no policies")
-    return float(totals[0] / totals[1])
+    def totals(_: object, level: Floats) -> Floats:
+        def work(part: Part) -> Floats:
+            given = part.plan.with_premium(), part.book, part.effort
+            both = (
+                pricing.at_trial(*given, float(level[0]))[:2]
+                if kinked
+                else pricing.equivalence(*given)
+            )
+            return np.append((np.array(both) * part.book["count"]).sum(axis=1), part.book.size)
+
+        sums = np.zeros(3)
+        for chunk in batches.chunks(policies, lineup.needs, options):
+            sums += sum(found for _, found in lineup.attempt(chunk, work)[1])
+        if not sums[2] or (sums[1] <= 0 and not kinked):
+            raise InputError("the group has no policies")
+        return np.array([sums[0], sums[1], 1.0 if sums[1] > 0 else -1.0])[:, None]
+
+    found = balanced(totals, 1, lineup.effort.rtol) if kinked else totals(None, np.zeros(1))
+    cost, income, solvable = found[:, 0]
+    if solvable < 0:
+        raise InputError(UNSOLVABLE)
+    return float(cost / income)

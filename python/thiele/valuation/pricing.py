@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from thiele._book.book import Book
+from thiele._book.book import Book, Numbers
 from thiele._book.controls import ENTRY, LEVEL, START
 from thiele._engine.program import Effort
 from thiele._systems import natural
@@ -91,6 +91,13 @@ def at_issue(plan: Plan, book: Book, effort: Effort) -> Floats:
     plan = plan.on_premium_basis()
     check_at_issue(plan, book, effort)
     return equation(plan, book.at_issue(), effort)
+
+
+def at_trial(plan: Plan, book: Book, effort: Effort, level: Numbers) -> Floats:
+    """As `at_issue`, near a given level. That matters only with a minimum or maximum."""
+    plan = plan.on_premium_basis()
+    check_at_issue(plan, book, effort)
+    return solve(plan, cost_and_income, book.at_issue().steered({LEVEL: level}), effort)
 
 
 def equivalence(plan: Plan, book: Book, effort: Effort) -> tuple[Floats, Floats]:

@@ -74,7 +74,8 @@ def _shaped(values: Floats, times: Floats) -> Any:
 class Valuation(Viewable):
     """One policy's figures at the valuation date. Times are years since issue, and may be arrays.
 
-    `pv` has each payment's present value. Those of premiums are at the level `premium`.
+    `pv` has each payment's present value. Those of premiums are at the level `premium`. With
+    reinsurance there are also `pv_ceded` and `net_reserve`, which can be called as `reserve` can.
     """
 
     def __init__(
@@ -91,8 +92,15 @@ class Valuation(Viewable):
     def __getattr__(self, name: str) -> float:
         if name.startswith("pv_") and name[3:] in self.pv:
             return self.pv[name[3:]]
-        if name in NET_RESULTS and self._net:
+        if name == "pv_ceded" and self._net:
             return self._net[name]
+        if name == "net_reserve" and self._net:
+            plan, results = (
+                plan_of(self._plan.contract.net(), self._plan.basis),
+                self._results.copy(),
+            )
+            results[1] = results[-1]
+            return Valuation(plan, self._given, self._effort, results, self.id).reserve
         raise AttributeError(f"a valuation has no {name}")
 
     def __reduce__(self) -> tuple[Any, ...]:
