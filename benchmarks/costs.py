@@ -31,6 +31,26 @@ def cross_subsidy():
     return Cost(Side("thiele", run, MILLION), thiele("rated", "values", data), 5)
 
 
+def floors(death, surrender):
+    """New endowments, whose premium must be solved for, beside the same without floor or cap."""
+    data = w.policies(100_000, whole=True)
+    basis = th.Basis(th.Model({("in", "dead"): w.MORTALITY, ("in", "lapsed"): 0.05}), 0.03)
+
+    def side(name, choose):
+        term = th.col("term")
+        benefits = {
+            "death": th.On("dead", choose(*death)),
+            "surrender": th.On("lapsed", choose(*surrender)),
+            "maturity": th.At(term, "in", 100),
+        }
+        contract = th.Contract(
+            term, benefits, {"level": th.While("in")}, {"initial": th.At(0, "in", 8)}
+        )
+        return Side(name, partial(w.value, (contract, basis), data), 100_000)
+
+    return Cost(side("thiele", th.maximum), side("linear", lambda _, linear: linear), 10)
+
+
 def quote():
     product, policy = w.rated(), {"issue_age": 40.0, "rating": 1.0}
 
@@ -112,6 +132,9 @@ def reading(folder, messy):
 def cases(folder):
     return {
         "quote": quote,
+        "floored_surrender": partial(floors, (0, 100), (0, 0.9 * th.reserve)),
+        "sum_or_reserve": partial(floors, (50, th.reserve), (0, 0)),
+        "sum_or_premiums": partial(floors, (50, th.premium * th.time), (0, 0)),
         "two_threads": partial(scaled, MILLION, MILLION, 1 / 1.8, threads=2),
         "two_processes": two_processes,
         "ten_times": partial(scaled, 2 * MILLION, MILLION // 5, 1.1),

@@ -75,7 +75,9 @@ def moments(products, start, term, order=1, breaks=()):
                     paid = product.claims.get((i, j), lambda *_: 0)(t - 1e-10, *held[:, i])
                     own[i] = share * _plus(paid, own[j]) + (1 - share) * own[i]
         span, options = (t, before), {"rtol": 1e-12, "atol": 1e-13}
-        found = solve_ivp(_slopes, span, m.ravel(), "DOP853", args=(products, m.shape, span), **options)
+        found = solve_ivp(
+            _slopes, span, m.ravel(), "DOP853", args=(products, m.shape, span), **options
+        )
         m[:] = found.y[:, -1].reshape(m.shape)
     central = [[_plus(-x[1], x) for x in own] for own in m]
     return np.concatenate([m[..., 1:2], np.array(central)[..., 2:]], axis=-1)

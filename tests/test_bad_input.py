@@ -86,7 +86,7 @@ CASES = [
     (lambda: portfolio(rating=[-1, 1, 1], elapsed=[0, 1, 99]), "row 1.*\n.*row 3"),
     (lambda: portfolio(count=[1, 1, -1]), "row 3, column count"),
     (lambda: th.On("dead", th.reserve**2), "linear in th.reserve"),
-    (lambda: th.On("dead", th.maximum(th.reserve, 0)), "linear in th.reserve"),
+    (lambda: th.On("dead", th.floor(th.reserve)), "linear in th.reserve"),
     (lambda: th.At(0, "a", th.premium * th.reserve), "linear in th.premium"),
     (
         lambda: value(

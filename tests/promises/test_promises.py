@@ -108,9 +108,18 @@ def surface():
         yield from (f"thiele {name} {flag}" for option in command.params for flag in option.opts)
 
 
+def eased(line, found):
+    """Whether the line is about an argument that was required, and now has a default."""
+    name, _, required = line.partition(" requires: ")
+    if not required:
+        return " = " not in line and any(other.startswith(f"{line} = ") for other in found)
+    now = [other.partition(": ")[2] for other in found if other.startswith(f"{name} requires:")]
+    return bool(now) and set(filter(None, now[0].split(", "))) <= set(required.split(", "))
+
+
 def test_the_public_api_is_the_promised_one():
     promised, found = set((HERE / "api.txt").read_text().splitlines()), set(surface())
-    assert not promised - found, "removed or changed"
+    assert not {line for line in promised - found if not eased(line, found)}, "removed or changed"
     assert not found - promised, "new: run this file to promise them"
 
 
