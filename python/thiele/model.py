@@ -20,6 +20,7 @@ from thiele.formulas.formula import (
     uses,
 )
 from thiele.formulas.functions import age, col, time
+from thiele.formulas.probabilities import force, probability
 from thiele.interest import (
     InterestByState,
     InterestGiven,
@@ -154,6 +155,17 @@ class Model(Viewable):
                     (k, move._scaled(multiple) if k == key else move) for k, move in moves
                 )
         return self._with(rates, moves)
+
+    def _loaded(self, target: Target, factor: FormulaLike) -> Model:
+        """The model with hazards multiplied, so that a move's q becomes 1 - (1 - q)^factor."""
+        keys = self._matching(target)
+        moves = [
+            (key, move._with(probability=probability(factor * force(move.probability))))
+            if key in keys
+            else (key, move)
+            for key, move in self._moves
+        ]
+        return self.scaled(dict.fromkeys(keys, factor))._with(moves=moves)
 
     def _transition(self, given: Transition | str) -> Transition:
         """A transition of the model, from a pair or from text such as "healthy -> sick"."""

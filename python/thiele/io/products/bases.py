@@ -107,8 +107,7 @@ def basis_of(section: schema.PremiumBasis, formulas: Formulas) -> Basis:
     if section.proportional_hazard is not None:
         with formulas.at("proportional_hazard"):
             hazard = validated(schema.Hazard, section.proportional_hazard)
-            targets = [hazard.target] if isinstance(hazard.target, str) else hazard.target
-            model = model.scaled(dict.fromkeys(targets, 1 / hazard.rho))
+            model = model._loaded(hazard.target, 1 / hazard.rho)
     pricing = None
     if isinstance(section, schema.Basis) and section.premium_basis is not None:
         inherited = section.stated("premium_basis", "scale", "proportional_hazard")
