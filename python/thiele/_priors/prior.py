@@ -19,8 +19,10 @@ from thiele._priors import distributions
 from thiele._systems.plan import Plan
 from thiele.errors import AccuracyError, InputError, check_choice, suggestion
 from thiele.formulas.expression import label_text
-from thiele.formulas.formula import Formula, columns_of
+from thiele.formulas.formula import Formula, columns_of, uses
+from thiele.interest import rates_in
 from thiele.limits import Floats
+from thiele.model import arrow
 
 Hidden = dict[str, Any]
 """An array of values for each hidden column."""
@@ -172,16 +174,35 @@ class Prior:
             raise InputError(f"a prior takes one or two hidden columns, not {self.names}")
 
     def check(self, plan: Plan) -> Needs:
-        """The columns that a policy still needs. Only rates may read the hidden ones."""
+        """The columns that a policy still needs. Only rates and chances read the hidden ones."""
         needs, model = plan.needs, plan.basis.model
         own = formulas_of(model, plan.contract)[len(model._formulas()) :]
         for name in reads(own, self.names):
             raise InputError(
                 f'"{name}" is hidden, so only rates may depend on it, not the contract'
             )
-        if plan.on_reserve:
+        pricing = plan.basis.premium_basis
+        for basis in filter(None, (plan.basis, pricing)):
+            rates = [rate for rate in rates_in(basis.interest) if isinstance(rate, Formula)]
+            for name in reads(rates, self.names):
+                raise InputError(f'"{name}" is hidden, so interest cannot depend on it')
+            for key, move in basis.model._moves:
+                dates = [part for k, part in move._formulas().items() if k != "probability"]
+                for name in reads(dates, self.names):
+                    raise InputError(
+                        f'"{name}" is hidden, so the dates of the move {arrow(key)} cannot depend '
+                        "on it, though its probability may"
+                    )
+        amounts = [stream.amount for stream in plan.costs + (plan.ceded if plan.is_net else [])]
+        if any(uses(amount, "reserve") for amount in amounts):
             raise InputError(
                 "with a prior, amounts cannot depend on th.reserve, which is hidden too"
+            )
+        concealed = pricing is None or reads(pricing.model._formulas(), self.names)
+        if concealed and any(uses(amount, "pricing_reserve") for amount in amounts):
+            raise InputError(
+                "with a prior, amounts cannot depend on th.pricing_reserve of a basis that reads "
+                "the hidden columns, since it is hidden too"
             )
         known = [name for name in (*needs.numbers, *needs.labels) if name != "issue_age"]
         for name in self.names:

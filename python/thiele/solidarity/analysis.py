@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,22 +14,26 @@ from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, HORIZON, LEVEL, NATURAL_WEIGHT
 from thiele._policies.single import Policy
 from thiele._priors.prior import Prior
-from thiele._systems.equivalence import UNSOLVABLE
-from thiele._systems.features import Analysis
+from thiele._systems.equivalence import SOLVE, UNSOLVABLE, cost_and_income
+from thiele._systems.features import Analysis, Feature
 from thiele._systems.plan import Plan
+from thiele._systems.solving import solve
 from thiele.contract import Contract
 from thiele.display import Viewable
 from thiele.errors import InputError
-from thiele.limits import Floats
+from thiele.limits import Floats, Integers
 from thiele.model import Model
 from thiele.payments import chosen
 from thiele.solidarity.average_premiums import average_natural
 from thiele.solidarity.fitted import FittedPlan
+from thiele.solidarity.histories import History
+from thiele.solidarity.marginal import Marginal
 from thiele.solidarity.periods import Periods
 from thiele.solidarity.population import Population
-from thiele.solidarity.posterior import History, Posterior
+from thiele.solidarity.posterior import Posterior
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
+from thiele.valuation.levels import balanced
 from thiele.valuation.lineup import plan_for
 from thiele.valuation.moments import variances
 
@@ -56,22 +60,28 @@ def analyse(
     return Solidarity(Population(plan, policy, Prior(prior), plan.effort(rtol, threads)))
 
 
+def _bare(plan: Plan) -> Contract:
+    """The contract without its premiums."""
+    own = plan.contract
+    bare = Contract(own.term, own.benefits, None, own.expenses, own.ceded)
+    return bare.net() if plan.is_net else bare
+
+
 class Solidarity(Viewable):
     """`premium` is the average premium level, and `subsidizing` the mean squared transfer.
 
-    With natural premiums, `premium` is the first yearly rate.
+    With natural premiums, `premium` is the first yearly rate. For a contract that is net of
+    reinsurance it is the gross premium, and transfers are measured from the mean net loss.
     """
 
     def __init__(self, population: Population) -> None:
         self._population, self._effort = population, population.effort
         plan = self._plan = population.plan
+        self._marginal = Marginal(population)
         if plan.natural:
-            pattern, self.premium = average_natural(population, chosen(plan.natural.frequency))
-            own = plan.contract
-            bare = plan.cache.get(
-                "bare", lambda: Contract(own.term, own.benefits, None, own.expenses)
-            )
-            self._plan = FittedPlan(plan, bare, pattern)
+            pattern, self.premium = average_natural(self._marginal, chosen(plan.natural.frequency))
+            self._plan = FittedPlan(plan, plan.cache.get("bare", lambda: _bare(plan)), pattern)
+        self._level = self._near_level() if Feature.KINKS in plan.features else 0.0
         nodes = population.average(self._equation, 1e-13)
         cost, income, solvable = nodes.means
         self._scale = float(np.abs(nodes.values[0]) @ nodes.weights)
@@ -81,6 +91,10 @@ class Solidarity(Viewable):
             raise InputError(UNSOLVABLE)
         else:
             self.premium = self._level = float(cost / income)
+        self._mean_loss = 0.0
+        if plan.is_net:
+            floor = 100 * self._effort.rtol * self._scale
+            self._mean_loss = float(population.average(self._net_losses, floor).means[0])
         settled = population.lives(nodes.hidden)
 
         def squared(lives: Book) -> Floats:
@@ -94,10 +108,31 @@ class Solidarity(Viewable):
         plan = self._population.plan
         return FittedPlan(plan, plan.contract, self._plan.added) if plan.natural else plan
 
-    def _equation(self, lives: Book) -> Floats:
+    def _bounded(self, lives: Book) -> Book:
+        """Average natural premiums are known only up to the population's end."""
         if self._plan is not self._population.plan and self._plan.schedule.for_life:
-            lives = lives.steered({HORIZON: self._population.end})
-        return pricing.equation(self._plan, lives, self._effort)
+            return lives.steered({HORIZON: self._population.end})
+        return lives
+
+    def _equation(self, lives: Book, level: float | None = None) -> Floats:
+        """Each life's cost and income. With a floor or cap they hold only near the level."""
+        near = self._bounded(lives).steered({LEVEL: self._level if level is None else level})
+        return solve(self._plan, cost_and_income, near, self._effort)
+
+    def _near_level(self) -> float:
+        def mean(_: Integers, levels: Floats) -> Floats:
+            at_level = partial(self._equation, level=float(levels[0]))
+            return self._population.average(at_level, 1e-13).means[:, None]
+
+        cost, income, solvable = balanced(mean, 1, self._population.rtol)[:, 0]
+        if solvable < 0:
+            raise InputError(UNSOLVABLE)
+        return float(cost / income)
+
+    def _net_losses(self, lives: Book) -> Floats:
+        charged = self._bounded(lives).steered({LEVEL: self._level, SOLVE: 0.0})
+        losses: Floats = pricing.values_at_level(self._plan, charged, self._effort)[1]
+        return losses
 
     def _mean(self, integrands: Any) -> list[float]:
         floor = (100 * self._effort.rtol * self._scale) ** 2
@@ -105,12 +140,14 @@ class Solidarity(Viewable):
         return means
 
     def _transfers(self, lives: Book, known: Floats | None = None) -> Floats:
+        if self._plan.is_net:
+            return self._mean_loss - self._net_losses(lives)
         cost, income, _ = self._equation(lives) if known is None else known
         transfers: Floats = self._level * income - cost
         return transfers
 
     def _own_levels(self, lives: Book) -> Floats:
-        cost, income, _ = self._equation(lives)
+        cost, income, _ = pricing.equation(self._plan, lives, self._effort)
         levels: Floats = cost / np.maximum(income, 1e-100)
         return levels
 
@@ -136,8 +173,7 @@ class Solidarity(Viewable):
         """The loss at a life's own premiums, and at the average premiums."""
         natural = self._mixed.natural is not None
         level = 0.0 if natural else self._own_levels(lives)
-        if natural and self._plan.schedule.for_life:
-            lives = lives.steered({HORIZON: self._population.end})
+        lives = self._bounded(lives)
         common = {FIXED: 1.0, LEVEL: self._level, NATURAL_WEIGHT: 0.0}
         return lives, {FIXED: 1.0, LEVEL: level, NATURAL_WEIGHT: float(natural)}, common
 
@@ -173,13 +209,13 @@ class Solidarity(Viewable):
 
     @property
     def marginal_model(self) -> Model:
-        """The model whose rates are averaged over those in each state, on the `time` clock."""
-        return self._population.marginal
+        """The model whose rates and moves are averaged over those in each state, by `time`."""
+        return self._marginal.model
 
     @cached_property
     def _periods(self) -> Periods:
         self._plan.require(Analysis.PART_OF_TERM)
-        return Periods(self._population, self._plan, self._level, self._scale)
+        return Periods(self._marginal, self._plan, self._level, self._scale)
 
     def by_year(self, *, by_state: bool = False) -> pl.DataFrame:
         """Subsidizing solidarity by policy year, discounted to issue and to the year's start."""

@@ -19,7 +19,7 @@ from thiele.contract import NATURAL
 from thiele.formulas.functions import steps, time
 from thiele.limits import SAME_DATE, Floats
 from thiele.payments import While
-from thiele.solidarity.population import Population
+from thiele.solidarity.marginal import Marginal
 
 AVERAGE = "average premium"
 
@@ -39,12 +39,14 @@ def _charged(plan: Plan, first: str) -> Linear:
     return linear
 
 
-def average_natural(population: Population, frequency: int | None) -> tuple[list[Stream], float]:
+def average_natural(marginal: Marginal, frequency: int | None) -> tuple[list[Stream], float]:
     """The premiums as a pattern, and their first yearly rate."""
+    population = marginal.population
     plan, first = population.plan, population.first
     states = plan.chain(first).states
     if frequency is None:
-        chain = Chain(population.marginal, plan.basis._rate, [first], states)
+        model = marginal.valuing.applied(plan.basis.model)
+        chain = Chain(model, plan.basis._rate, [first], states)
         streams = natural.continuous(chain, chain.own(plan.costs))
         opening = [s.amount for s in streams if s.state == first and s.dates is None]
         rate = sum(amount(**population.book.row(0), time=0.0) for amount in opening)

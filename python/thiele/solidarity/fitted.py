@@ -20,25 +20,27 @@ from thiele.contract import Contract
 from thiele.formulas.expression import walk
 from thiele.formulas.formula import Formula, constant_value
 from thiele.limits import Floats
-from thiele.model import Basis, Model, Transition
+from thiele.model import Basis
+from thiele.solidarity.marginal import Changes
 
 Options = ParamSpec("Options")
 _TABLES = ("lookup", "rank")
 
 
 class Fitted:
-    """`contract` on the basis of `owner`, with a premium `pattern` and some `rates` replaced."""
+    """`contract` on the basis of `owner`, with a premium `pattern` and `changes` to its model."""
 
     def __init__(
         self,
         owner: Plan,
         contract: Contract,
         pattern: Sequence[Stream],
-        rates: Mapping[Transition, Formula],
+        changes: Changes,
     ) -> None:
         self._basis, self._contract = owner.basis, contract
-        self._pattern, self._rates = pattern, rates
-        roots = [*rates.values(), *(stream.amount for stream in pattern)]
+        self._pattern, self._changes = pattern, changes
+        rates, shares = changes
+        roots = [*rates.values(), *shares.values(), *(stream.amount for stream in pattern)]
         parts = list(walk(roots))
         self._tables: list[Floats] = [part._data for part in parts if part._op in _TABLES]
 
@@ -47,12 +49,13 @@ class Fitted:
             return self._plan(twins), [twins[p]._data for p in parts if p._op in _TABLES]
 
         ends = tuple(None if s.until is None else constant_value(s.until) for s in pattern)
-        key = contract, tuple(rates), ends, _shape(parts, roots)
+        key = contract, tuple(rates), tuple(shares), ends, _shape(parts, roots)
         self._template, self._stand_ins = owner.cache.get(key, template)
 
     def _plan(self, twins: Mapping[Formula, Formula]) -> Plan:
-        rates = {key: twins.get(rate, rate) for key, rate in self._rates.items()}
-        basis = Basis(Model({**self._basis.model.transitions, **rates}), self._basis.interest)
+        rates = {key: twins.get(rate, rate) for key, rate in self._changes.rates.items()}
+        shares = {number: twins.get(q, q) for number, q in self._changes.shares.items()}
+        basis = Basis(Changes(rates, shares).applied(self._basis.model), self._basis.interest)
         pattern = [s.paying(twins.get(s.amount, s.amount)) for s in self._pattern]
         return Plan(self._contract, basis, pattern)
 
@@ -84,7 +87,7 @@ class FittedPlan(Plan):
 
     def __init__(self, owner: Plan, contract: Contract, pattern: Sequence[Stream]) -> None:
         super().__init__(contract, owner.basis, pattern)
-        self.programs = _FittedPrograms(self, Fitted(owner, contract, pattern, {}))
+        self.programs = _FittedPrograms(self, Fitted(owner, contract, pattern, Changes({}, {})))
 
 
 def _shape(parts: Sequence[Formula], roots: Sequence[Formula]) -> tuple[Any, ...]:

@@ -15,12 +15,16 @@ from thiele._book.controls import FIXED, LEVEL
 from thiele._policies import batches
 from thiele._policies.batches import Chunk
 from thiele._policies.pandas_frames import like_input
+from thiele._systems.equivalence import SOLVE, UNSOLVABLE, cost_and_income
+from thiele._systems.features import Feature
+from thiele._systems.solving import solve
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.solidarity.variance import VarianceParts, Weights, gap_parts
 from thiele.valuation import pricing
+from thiele.valuation.levels import balanced
 from thiele.valuation.lineup import Lineup, Part
 from thiele.valuation.moments import variances
 from thiele.valuation.portfolio import column_names, with_level
@@ -44,6 +48,50 @@ class _Portfolio(NamedTuple):
     chunk: Chunk
     cost: Floats
     income: Floats
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(Feature.KINKS in part.plan.features for part in self.parts)
+
+    def near(self, levels: Floats, wanted: Any = True) -> Floats:
+        """The cost and the income. A floor or cap changes them, for the `wanted` policies."""
+        found = np.array([self.cost, self.income])
+        for part in self.parts:
+            if Feature.KINKS in part.plan.features:
+                rows = np.arange(len(levels))[part.where]
+                own = np.flatnonzero(np.broadcast_to(wanted, len(levels))[rows])
+                book = part.book.take(own).at_issue().steered({LEVEL: levels[rows[own]]})
+                if own.size:
+                    found[:, rows[own]] = solve(part.plan, cost_and_income, book, part.effort)[:2]
+        return found
+
+    def common(self, cell: Integers, weight: Floats) -> Floats:
+        """The level at which each cell balances."""
+        cost, income = (np.bincount(cell, weight * x) for x in (self.cost, self.income))
+        if not self.has_kinks:
+            return np.asarray(cost / income)
+
+        def in_cells(cells: Integers, trials: Floats) -> Floats:
+            levels = np.full(len(least), np.nan)
+            levels[cells] = trials
+            each = self.near(levels[cell], ~np.isnan(levels[cell]))
+            cost, income = (np.bincount(cell, weight * x)[cells] for x in each)
+            return np.array([cost, income, income - least[cells]])
+
+        least, rtol = 1e-9 * income, max(part.effort.rtol for part in self.parts)
+        cost, income, solvable = balanced(in_cells, len(least), rtol)
+        self.chunk.book.refuse(solvable[cell] < 0, f"for this cell of the tariff {UNSOLVABLE}")
+        return np.asarray(cost / income)
+
+    def transfers(self, levels: Floats, count: Floats) -> Floats:
+        """Net of reinsurance the mean loss is not 0, and the transfers are measured from it."""
+        cost, income = self.near(levels) if self.has_kinks else (self.cost, self.income)
+        gains = levels * income - cost if self.has_kinks else (levels - cost / income) * income
+        net = [part for part in self.parts if part.plan.is_net]
+        for part in net:
+            book = part.book.at_issue().steered({LEVEL: levels[part.where], SOLVE: 0.0})
+            gains[part.where] = -pricing.values_at_level(part.plan, book, part.effort)[1]
+        return np.asarray(gains - np.average(gains, weights=count) if net else gains)
 
     def grouped(self, factors: Factors) -> tuple[pl.DataFrame, Integers]:
         """The distinct cells in order, and each policy's cell."""
@@ -148,10 +196,9 @@ class CrossSubsidy(Viewable):
         weight = self._count
         if not self._counts.all():
             weight = np.where(self._counts[self._cell] > 0, weight, 1.0)
-        cost, income = (np.bincount(self._cell, weight * x) for x in portfolio[-2:])
-        self._levels = cost / income
+        self._levels = portfolio.common(self._cell, weight)
         self._own, self._common = portfolio.cost / portfolio.income, self._levels[self._cell]
-        self._transfers = (self._common - self._own) * portfolio.income
+        self._transfers = portfolio.transfers(self._common, self._count)
         self.subsidizing = self._mean(self._transfers**2)
         self.redistributed = self._total(np.maximum(self._transfers, 0.0))
         """The total that goes from those who pay too much to those who pay too little."""

@@ -1,7 +1,8 @@
 """Subsidizing solidarity for parts of the term: (2.56), (2.82) and (2.84).
 
 The expected parameter effect of a period is the integral of the marginal amount at risk times the
-excess of a life's own rate over the marginal rate, while it is in the rate's state.
+excess of a life's own rate over the marginal rate, while it is in the rate's state. A move on a
+date adds the same for its probability, and belongs to the period that ends then.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._book.controls import HORIZON, LEVEL
-from thiele._engine.linear import Linear
+from thiele._engine.linear import Linear, Term
 from thiele._systems.chain import Chain, closure
 from thiele._systems.frame import empty_system
 from thiele._systems.net_payments import net_payments
@@ -21,7 +22,7 @@ from thiele.formulas.functions import total
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
 from thiele.solidarity.fitted import Fitted
-from thiele.solidarity.population import Population
+from thiele.solidarity.marginal import Marginal
 
 if TYPE_CHECKING:
     import polars as pl
@@ -41,19 +42,25 @@ def _effects(marginal: Plan, first: str, model: Model) -> Linear:
             for target, rate in chain.exits[state].items()
         )
         linear.flow(effect, p[state], total(excess))
+    marginal_moves = {m.number: (m.share, r) for m, r in net.at_risk_on_dates().items()}
+    for move in chain.dated:
+        share, amount = marginal_moves[move.number]
+        effect = effects[states.index(move.origin)]
+        move.terms(linear).append(Term(effect, p[move.origin], amount * (move.share - share)))
     linear.observed = [*effects, *(p[state] for state in states)]
     return linear
 
 
 class Periods:
-    def __init__(self, population: Population, plan: Plan, level: float, scale: float) -> None:
+    def __init__(self, marginal: Marginal, plan: Plan, level: float, scale: float) -> None:
         """`plan` charges the average premium at `level`. Transfers are of the order of `scale`."""
+        population = marginal.population
         self._population, self._level, self._floor = population, level, (1e-11 * scale) ** 2
         model, chain = plan.basis.model, plan.chain(population.first)
-        marginal = Fitted(population.plan, plan.contract, plan.added, population.marginal_rates)
-        self._program = marginal.of(_effects, population.first, model)
+        fitted = Fitted(population.plan, plan.contract, plan.added, marginal.valuing)
+        self._program = fitted.of(_effects, population.first, model)
         self.states = chain.exposed
-        back = [(target, origin) for origin, target, _ in chain.moves()]
+        back = [(target, origin) for origin, target in model._links]
         self._leads_to = np.array(
             [[a in closure([b], back) for b in self.states] for a in self.states]
         )

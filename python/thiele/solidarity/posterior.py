@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
-from thiele._book.controls import ENTRY, LEVEL, OPENING, START
+from thiele._book.controls import ARRIVAL, ENTRY, LEVEL, OPENING, START
+from thiele._systems.dated_moves import moves_of
 from thiele._systems.equivalence import SOLVE
 from thiele._systems.features import Analysis
-from thiele._systems.integrals import integrals
 from thiele._systems.plan import Plan
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
-from thiele.formulas.formula import Formula
-from thiele.formulas.functions import total
 from thiele.limits import Floats
-from thiele.model import Transition, check_state
+from thiele.model import Transition, arrow, check_state
+from thiele.solidarity.histories import History, at_times, log_likelihood
 from thiele.solidarity.population import Population
 from thiele.valuation import breakdown, pricing
 from thiele.valuation.life_table import occupancy
-
-History = Sequence[tuple[float, str]]
 
 
 class Posterior(Viewable):
@@ -48,7 +44,7 @@ class Posterior(Viewable):
                 raise InputError(f'the history ends in "{self._stays[-1][1]}", not in "{state}"')
             state = self._stays[-1][1]
         self._entry = self._stays[-1][0] if self._stays else time
-        origins = dict.fromkeys(origin for origin, _ in model.transitions)
+        origins = dict.fromkeys(origin for origin, _ in model._links)
         self._states = list(origins) if state is None else [check_state(model, state)]
         self._average(lambda lives, _: 1.0)
 
@@ -61,23 +57,13 @@ class Posterior(Viewable):
             stays.append((when, self._model._transition((stays[-1][1], move[1]))[1]))
         return stays
 
-    def _rate(self, rate: Formula, lives: Book, time: float, entry: float) -> Floats:
-        value = rate(**lives.column_vectors(), time=time, duration=time - entry)
-        return np.broadcast_to(np.ravel(value), lives.size)
-
     def _likelihood(self, lives: Book) -> Floats:
         """As [state][life], up to a common factor."""
         model, effort = self._model, self._population.effort
         if self._stays is None:
             p = occupancy(model, lives, effort, np.array([self.time]))[:, 0]
             return np.maximum(p[:, [model.states.index(state) for state in self._states]].T, 0.0)
-        logs = np.zeros(lives.size)
-        for (start, state), (end, target) in pairwise([*self._stays, (self.time, "")]):
-            leaving = total(rate for key, rate in model.transitions.items() if key[0] == state)
-            logs -= integrals([leaving], lives.steered({ENTRY: start}), effort, start, end)[0]
-            if target:
-                with np.errstate(divide="ignore"):
-                    logs += np.log(self._rate(model.transitions[state, target], lives, end, start))
+        logs = log_likelihood(model, lives, effort, self._stays, self.time)
         return np.exp(logs - max(logs.max(), -1e300))[None]
 
     def _average(self, value: Callable[[Book, str], Any], states: Sequence[str] = ()) -> float:
@@ -133,12 +119,19 @@ class Posterior(Viewable):
         self._known_stay("a marginal rate")
         if key[0] not in self._states:
             raise InputError(f'the life is not in "{key[0]}" at time {self.time:g}')
-        rate = self._model.transitions[key]
-        return key, lambda lives, _: self._rate(rate, lives, self.time, self._entry)
+        # Without a rate, those who make the first such move are the ones who leave.
+        rate = self._model.transitions.get(key)
+        weight = self._model.moves[key][0].probability if rate is None else rate
+        return key, lambda lives, _: at_times(weight, lives, self.time, self._entry)[:, 0]
 
     def rate(self, transition: Transition) -> float:
         """The marginal intensity of a transition, among those in its state."""
         key, rate = self._leaving(transition)
+        if key not in self._model.transitions:
+            raise InputError(
+                f"{arrow(key)} happens only on dates, so it has no rate. The moves of "
+                "marginal_model have its probabilities."
+            )
         return self._average(rate, key[:1])
 
     def _values(self, lives: Book, _: str = "") -> Floats:
@@ -153,9 +146,12 @@ class Posterior(Viewable):
     def amount_at_risk(self, transition: Transition) -> float:
         """What the transition would cost just after now. It would also reveal more."""
         key, rate = self._leaving(transition)
+        dated = (move.number for move in moves_of(self._model) if move.key == key)
+        # A move on a date comes before all that is paid then, whether the life stays or goes.
+        arrival = 0.0 if key in self._model.transitions else float(next(dated))
 
         def staying(lives: Book, _: str) -> Floats:
-            return self._values(lives.steered({OPENING: 0.0}))
+            return self._values(lives.steered({OPENING: 0.0, ARRIVAL: arrival}))
 
         def moving(lives: Book, state: str) -> Floats:
             saved = breakdown.avoiding(self._plan, lives, self._population.effort, key[1])[0]

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from thiele._book.book import Book, Numbers
-from thiele._book.controls import Control
+from thiele._book.controls import LEVEL, Control
 from thiele._engine.program import Effort
+from thiele._systems.features import Feature
 from thiele._systems.plan import Plan
 from thiele.limits import Floats
+from thiele.solidarity.gaps import COMMON, OWN, GapPlan
 from thiele.valuation.moments import variances
 
 Weights = Mapping[Control, Numbers]
@@ -38,6 +40,10 @@ def gap_parts(plan: Plan, book: Book, effort: Effort, own: Weights, common: Weig
         weights = {key: of_own * own[key] + of_gap * (common[key] - own[key]) for key in own}
         return variances(plan, book.steered(weights), effort)
 
+    if Feature.KINKS in plan.features:
+        levels = book.steered({OWN: own[LEVEL], COMMON: common[LEVEL], LEVEL: 1.0})
+        gap = variances(plan.cache.get(GapPlan, lambda: GapPlan(plan)), levels, effort)
+        return np.array([gap, variance(1.0, 1.0) - variance(1.0, 0.0) - gap])
     # Going the opposite way along the gap keeps this apart from the variance of the common loss.
     gap = variance(0.0, 1.0)
     return np.array([gap, variance(1.0, 0.0) + gap - variance(1.0, -1.0)])
