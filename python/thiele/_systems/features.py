@@ -71,8 +71,9 @@ class Analysis:
     SENSITIVITIES = Use("risk.sensitivities, unlike risk.scenarios,", Feature.DURATION)
     LOOKING_BACK = Use("a retrospective or population reserve", Feature.INTEREST_BY_STATE)
     LOSS_DISTRIBUTION = Use(
-        "the loss distribution, unlike risk.simulate,", Feature.MOVES | Feature.INTEREST_BY_STATE
+        "the loss distribution, unlike risk.simulate,", Feature.INTEREST_BY_STATE
     )
+    COHORTS = Use("project_cohorts, whose premium level changes each year,", Feature.KINKS)
     MARGIN_ON_Q = Use("a margin on q", Feature.DURATION)
     MARGINAL_MODEL = Use("the marginal model", Feature.DURATION)
     PART_OF_TERM = Use("solidarity for part of the term", Feature.DURATION)

@@ -1,6 +1,7 @@
 """The exact loss of a policy with one live state, as a function of the time of leaving it.
 
 A branch is a stretch of time and a way out, over which that function rises or falls throughout.
+A move on a date gives an atom.
 """
 
 from __future__ import annotations
@@ -60,11 +61,23 @@ def _root(rising: Callable[[Floats], Floats], count: int) -> Floats:
     return z
 
 
-def _stretches(curves: HazardCurves) -> tuple[Integers, Floats, Floats, Floats]:
+def _on_dates(curves: HazardCurves) -> tuple[Floats, list[Floats], list[Floats]]:
+    """The hazard before each segment and in all, and the losses and chances of each move.
+
+    A move of the share q counts as a hazard of -log(1 - q).
+    """
+    hazards = [np.minimum(curves.hazard(0, np.arange(curves.segments), 1.0), 1e3)]
+    with np.errstate(divide="ignore"):
+        hazards += [np.minimum(-np.log1p(-move.shares), 1e3) for move in curves.moves]
+    running = np.cumsum(np.transpose(hazards)).reshape(curves.segments, -1)
+    values = [curves.never_moving + move.changes for move in curves.moves]
+    chances = [np.exp(-running[:, k]) * move.shares for k, move in enumerate(curves.moves)]
+    return np.append(0.0, running[:, -1]), values, chances
+
+
+def _stretches(curves: HazardCurves, before: Floats) -> tuple[Integers, Floats, Floats, Floats]:
     """Parts of segments with a hazard of at most 1, and the hazard before each one's segment."""
     segment = np.arange(curves.segments)
-    whole = np.minimum(curves.hazard(0, segment, 1.0), 2 * _LAST_HAZARD)
-    before = np.cumsum(whole) - whole
     low, high = -np.ones(len(segment)), np.ones(len(segment))
     while True:
         start, end = curves.hazard(0, segment, low), curves.hazard(0, segment, high)
@@ -116,11 +129,13 @@ def _monotone(loss: Floats, density: Floats) -> Branches:
 
 def exact(curves: HazardCurves) -> tuple[Floats, Floats, Branches | None]:
     """The atoms' losses and chances, with that of never moving first, and the branches."""
-    if not curves.exits[0] or not curves.segments:
+    if not curves.live or not curves.segments:
         return np.array([curves.never_moving]), np.ones(1), None
-    total = np.minimum(curves.hazard(0, np.arange(curves.segments), 1.0), 1e3).sum()
-    values, chances = [np.array([curves.never_moving])], [np.array([np.exp(-total)])]
-    segment, low, high, before = _stretches(curves)
+    hazards, values, chances = _on_dates(curves)
+    values, chances = [np.array([curves.never_moving]), *values], [np.exp(-hazards[-1:]), *chances]
+    if not curves.exits[0]:
+        return np.concatenate(values), np.concatenate(chances), None
+    segment, low, high, before = _stretches(curves, hazards)
     sudden = curves.hazard(0, segment, 1.0) > CERTAIN_HAZARD
     z = (low + (high - low) * (_NODES[:, None] + 1) / 2)[:, ~sudden]
     smooth, certain = segment[~sudden], segment[sudden]

@@ -44,7 +44,7 @@ def loss_distribution(
     effort = plan.effort(rtol)
     book = pricing.priced(plan, read_policy(policy, plan.needs), effort)
     curves = HazardCurves(plan, book, effort.tighter(1e-3))
-    if not any(curves.exits[1:]) or not curves.segments:
+    if curves.live in ([], [0]) or not curves.segments:
         found = LossDistribution(*exact(curves), effort.rtol, None)
         if plan.schedule.for_life:
             found._deeper = cache(

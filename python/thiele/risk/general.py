@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from thiele import limits
+from thiele._book.book import Book
 from thiele._book.cases import Bases, leaves
 from thiele._book.controls import LEVEL
+from thiele._engine.program import Effort
 from thiele._policies.single import Policy, read_policy
 from thiele._priors.prior import Prior, blaming_prior, revealed
+from thiele._systems.integrals import discount_factors
 from thiele.contract import Contract
 from thiele.errors import InputError
-from thiele.formulas.formula import FormulaLike
-from thiele.interest import Curve, discount
+from thiele.formulas.formula import Formula, FormulaLike
+from thiele.interest import Interest, InterestByState, discount, interest_in, uniform
 from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.payments import While
@@ -27,17 +30,59 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+class _Discount(NamedTuple):
+    """The interest of one policy, as at its issue."""
+
+    interest: InterestByState
+    book: Book
+    effort: Effort
+
+    def _staying(self, rate: Interest, times: Floats) -> Floats:
+        if not isinstance(rate, Formula):
+            return discount(rate, times)
+        points, back = np.unique(times, return_inverse=True)
+        if not points.size:
+            return np.ones(times.shape)
+        found = discount_factors(rate, self.book.repeated(len(points)), self.effort, 0.0, points)
+        return found[back].reshape(times.shape)
+
+    def _logs(self, states: Any, times: Floats) -> Floats:
+        """Of the discount of a life that had always been in each of the states."""
+        logs = np.zeros(times.shape)
+        for state in np.unique(states):
+            own = states == state
+            logs[own] = np.log(self._staying(interest_in(self.interest, str(state)), times[own]))
+        return logs
+
+    def on(self, moves: pl.DataFrame, times: Floats, paths: Any) -> Floats:
+        """With v_i the discount in state i, it is v_j(t) times v_i / v_j at each move so far."""
+        rate = uniform(self.interest)
+        if rate is not None:
+            return self._staying(rate, times)
+        if paths is None:
+            raise InputError("with interest by state, discount needs the path of each time too")
+        times, paths = np.broadcast_arrays(times, np.asarray(paths))
+        path, when = (moves[name].to_numpy() for name in ("path", "time"))
+        source, target = (moves[name].to_numpy().astype(str) for name in ("source", "target"))
+        running = np.append(0.0, np.cumsum(self._logs(source, when) - self._logs(target, when)))
+        # Complex numbers sort by path and then by time, as the moves are.
+        first = np.searchsorted(path, paths)
+        last = np.searchsorted(path + 1j * when, paths + 1j * times, "right")
+        now = np.append(self.book.label("state"), target)[np.where(last > first, last, 0)]
+        return np.asarray(np.exp(running[last] - running[first] + self._logs(now, times)))
+
+
 @dataclass(frozen=True)
 class Histories:
     """Simulated lives from issue. `moves` has `path`, `time`, `source` and `target`, in order."""
 
     moves: pl.DataFrame
     paths: int
-    _interest: float | Curve
+    _discount: _Discount
 
-    def discount(self, times: Any) -> Floats:
-        """The value at issue of 1 at each time."""
-        return discount(self._interest, np.asarray(times, dtype=np.float64))
+    def discount(self, times: Any, paths: Any = None) -> Floats:
+        """The value at issue of 1 at each time. Interest by state needs the path of each too."""
+        return self._discount.on(self.moves, np.asarray(times, dtype=np.float64), paths)
 
     def total(self, paths: Any, amounts: Any) -> Floats:
         """The amounts added up for each path."""
@@ -87,6 +132,7 @@ def general_contract(
     size, urn = -(-wanted // groups), None if prior is None else Prior(prior)
     book = read_policy(policy, plan.needs if urn is None else urn.check(plan))
     book.refuse(book["elapsed"] != 0, "a general contract is valued at issue", "elapsed")
+    interest = _Discount(basis._rate, book, effort)
     book = book.repeated(groups).steered({LEVEL: 0.0})
     draw = Draw(np.arange(float(groups)), 1.0, size, start, by_row=False, events=True)
     if urn is None:
@@ -97,7 +143,7 @@ def general_contract(
             moves = sample(plan, revealed(book, plan.needs, hidden), effort, draw)[1]
     moves[:, 2] += moves[:, 0] * size
     frame = moves_frame(basis.model.states, moves, pl.Series(np.arange(groups))).drop("id", "life")
-    histories = Histories(frame, groups * size, basis.interest)
+    histories = Histories(frame, groups * size, interest)
 
     def values(function: Payments | None, what: str) -> Floats:
         given = np.ones(histories.paths) if function is None else function(histories)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,20 @@ CERTAIN_HAZARD = 1e10
 """A segment with more hazard than this is left at its very start."""
 
 
+class OnDates(NamedTuple):
+    """A move's share at the end of each segment, and what it then adds to the loss."""
+
+    number: int
+    origin: int
+    target: int
+    shares: Floats
+    changes: Floats
+
+
 def _recorded(plan: Plan, first: str) -> tuple[Program, list[Slots]]:
     plan.require(Analysis.LOSS_DISTRIBUTION)
     linear, _, states = process(plan, first)
-    single = not any(state.exits for state in states[1:])
+    single = not any(state.exits or state.moves for state in states[1:])
     if any(state.uses_duration for state in states[single:]):
         raise InputError(
             "the loss distribution needs a Markov model, but this product depends on the time "
@@ -49,9 +59,29 @@ class HazardCurves:
         areas = path.slopes * path.lengths[:, None, None] / (2 * powers)
         at_left = -(areas * (-1.0) ** powers).sum(axis=2, keepdims=True)
         self._areas = np.concatenate([at_left, areas], axis=2)
-        self.exits = [[target for target, _, _ in exits] for *_, exits, _ in self._slots]
+        self.exits = [[target for target, _, _ in slots.exits] for slots in self._slots]
+        self.live = [k for k, slots in enumerate(self._slots) if slots.exits or slots.moves]
+        """The states that can be left."""
         self.never_moving = float(path.last[self._slots[0][1]])
         """The loss if the first state is never left."""
+        moves = (
+            self._on_dates(state, *move) for state in self.live for move in self._slots[state].moves
+        )
+        self.moves = sorted(moves, key=lambda move: move.number)
+
+    def _on_dates(self, origin: int, target: int, number: int, share: int, lump: int) -> OnDates:
+        def jumps(slot: int) -> Floats:
+            return np.diff(np.append(self.path.initial[:, slot], self.path.last[slot]))
+
+        def unpaid(state: int) -> Floats:
+            """At the end of a segment, nothing that is due on that date has been paid."""
+            paid = self._paid(state, np.arange(self.segments), 1.0)
+            return np.asarray(self.path.last[self._slots[state].reward] - paid)
+
+        shares, changes = jumps(share), unpaid(target) - unpaid(origin)
+        # They come from a running total, whose rounding must not spare anyone a certain move.
+        shares[shares > 1 - 1e-15 * (1 + self.path.last[share])] = 1.0
+        return OnDates(number, origin, target, shares, changes + (jumps(lump) if lump >= 0 else 0))
 
     def _at(self, table: Floats, slot: int, segment: Integers, z: Any) -> Floats:
         value: Floats = np.polynomial.polynomial.polyval(
@@ -62,6 +92,8 @@ class HazardCurves:
     def hazard(self, state: int, segment: Integers, z: Any, way: int | None = None) -> Floats:
         """From the segment's start: of leaving the state, or of taking one `way` out."""
         total, exits = self._slots[state].hazard, self._slots[state].exits
+        if not exits:
+            return np.zeros(np.broadcast(segment, z).shape)
         return self._at(self._areas, total if way is None else exits[way][1], segment, z)
 
     def rate(self, state: int, way: int, segment: Integers, z: Any) -> Floats:

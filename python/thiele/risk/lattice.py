@@ -2,6 +2,7 @@
 
 What a life would lose in all if it never moved again changes only when it moves. Time is cut into
 cells whose moves happen at their middles, and nearby atoms are merged at their centre of mass.
+Moves on dates happen between two cells.
 """
 
 from __future__ import annotations
@@ -11,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thiele.errors import AccuracyError
-from thiele.limits import Floats
-from thiele.risk.hazard_curves import CERTAIN_HAZARD, HazardCurves
+from thiele.limits import Floats, Integers
+from thiele.risk.hazard_curves import CERTAIN_HAZARD, HazardCurves, OnDates
 
 _MOST_CELLS = 200_000
 _MOVES_IN_A_CELL = 3
@@ -35,9 +36,12 @@ def _merged(parts: list[Atoms], scale: float, count: int) -> Atoms:
     return Atoms(moment[kept] / mass[kept], mass[kept].astype(np.float64))
 
 
-def _cells(curves: HazardCurves, resolution: int) -> tuple[dict[tuple[int, int], Floats], ...]:
-    """For each state and way out: the hazard in each cell, and the change of loss in it."""
-    live = [state for state, exits in enumerate(curves.exits) if exits]
+_ByWay = dict[tuple[int, int], Floats]
+
+
+def _cells(curves: HazardCurves, resolution: int) -> tuple[Integers, _ByWay, _ByWay]:
+    """Each cell's segment. For each state and way out: the hazard in it, and the change of loss."""
+    live = curves.live
     whole = np.array([curves.hazard(state, np.arange(curves.segments), 1.0) for state in live])
     sudden = whole.max(axis=0) > CERTAIN_HAZARD
     lengths = curves.path.lengths
@@ -58,18 +62,31 @@ def _cells(curves: HazardCurves, resolution: int) -> tuple[dict[tuple[int, int],
             start, end = (curves.hazard(state, segment, z, way) for z in (low, low + width))
             hazards[state, way] = np.maximum(end - start, 0.0)
             changes[state, way] = curves.change(state, way, segment, middle)
-    return hazards, changes
+    return segment, hazards, changes
+
+
+def _taken(present: dict[int, Atoms], move: OnDates, segment: int) -> list[Atoms]:
+    """Takes those who move at the end of the segment out of their state."""
+    share, gone = move.shares[segment], []
+    for key, (values, chances) in present.items():
+        if share and max(key, 0) == move.origin:
+            gone.append(Atoms(values + move.changes[segment], chances * share))
+            present[key] = Atoms(values, chances * (1 - share))
+    return gone
 
 
 def on_lattice(curves: HazardCurves, resolution: int, deviation: float) -> Atoms:
-    hazards, changes = _cells(curves, resolution)
-    largest = max(float(np.abs(change).max()) for change in changes.values())
+    segment, hazards, changes = _cells(curves, resolution)
+    every = [*changes.values(), *(move.changes for move in curves.moves)]
+    largest = max(float(np.abs(change).max()) for change in every)
     scale, count = max(8 * deviation, 1e-12 * largest, 1e-300), 2 * resolution
     leaving = {
-        state: sum((hazards[state, way] for way in range(len(exits))), np.zeros(1))
-        for state, exits in enumerate(curves.exits)
-        if exits
+        state: sum(
+            (hazards[state, way] for way in range(len(curves.exits[state]))), np.zeros(len(segment))
+        )
+        for state in curves.live
     }
+    closes = np.diff(segment, append=-1) != 0
     nothing = Atoms(np.empty(0), np.empty(0))
     # Those who have never moved are an exact atom, which is kept apart as the state -1.
     present = {-1: Atoms(np.array([curves.never_moving]), np.ones(1))}
@@ -97,6 +114,13 @@ def on_lattice(curves: HazardCurves, resolution: int, deviation: float) -> Atoms
                 (t, _merged([a for to, a in arrived if to == t], scale, count)) for t in targets
             ]
         present = {key: _merged(parts, scale, count) for key, parts in stayed.items()}
+        for dated in curves.moves if closes[cell] else ():
+            gone = _taken(present, dated, segment[cell])
+            if gone and dated.target in leaving:
+                there = present.get(dated.target, nothing)
+                present[dated.target] = _merged([there, *gone], scale, count)
+            else:
+                finished += gone
         if len(finished) > 32:
             finished = [_merged(finished, scale, 4 * count)]
     never = present.pop(-1)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from typing import Literal, NamedTuple, overload
+from collections.abc import Callable
+from functools import cache
+from typing import Literal, NamedTuple, cast, overload
 
 import numpy as np
 
@@ -13,19 +15,23 @@ from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, LEVEL
 from thiele._engine.program import Effort
 from thiele._policies.single import Policy, read_policy
-from thiele._systems.features import Analysis
+from thiele._systems.equivalence import cost_and_income
+from thiele._systems.features import Analysis, Feature
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.integrals import integrals
 from thiele._systems.plan import Plan, plan_of
+from thiele._systems.solving import solve
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
 from thiele.formulas.choices import Choice
-from thiele.formulas.formula import FormulaLike, as_formula
+from thiele.formulas.formula import Formula, FormulaLike, as_formula
 from thiele.formulas.functions import col, steps, time
+from thiele.formulas.probabilities import force, probability
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Basis, Model, Target, Transition
+from thiele.model import Basis, Model, Target, Transition, arrow
+from thiele.payments import chosen
 from thiele.risk.distortions import positive
-from thiele.risk.stress import stressed
+from thiele.risk.stress import _has, stressed
 from thiele.valuation import pricing
 from thiele.valuation.lineup import Lineup, plan_for
 from thiele.valuation.moments import variances
@@ -52,20 +58,34 @@ def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Ba
 @overload
 def proportional_hazard(basis: Choice[Basis], rho: float, target: Target = "dead") -> Bases: ...
 def proportional_hazard(basis: Bases, rho: float, target: Target = "dead") -> Bases:
-    """The basis with the rates into `target` divided by `rho`."""
+    """The basis with the rates into `target` divided by `rho`.
+
+    The probability q of a move becomes 1 - (1 - q)^(1 / rho).
+    """
+    factor, targets = 1 / positive(rho, "rho"), target if isinstance(target, list) else [target]
+
+    def loaded(one: Basis, own: Target) -> Basis:
+        model = one.model._loaded(own, factor)
+        return Basis(model, one.interest, premium_basis=one.premium_basis)
+
+    def in_choice(one: Basis) -> Basis:
+        own = [each for each in targets if _has(one, each)]
+        return loaded(one, cast("Target", own)) if own else one
+
     if isinstance(basis, Choice):
-        targets = target if isinstance(target, list) else [target]
-        return stressed(basis, dict.fromkeys(targets, 1 / positive(rho, "rho")))
+        stressed(basis, dict.fromkeys(targets, 1.0))  # Refuses a target that no product has.
+        return basis._mapped(cache(in_choice))
     if not isinstance(basis, Basis):
         raise InputError(f"proportional_hazard needs a th.Basis, not {type(basis).__name__}")
-    return basis.stressed(dict.fromkeys(basis.model._matching(target), 1 / positive(rho, "rho")))
+    return loaded(basis, target)
 
 
 def _pricing(
     contract: Contracts, basis: Bases, policy: Policy, rtol: float | None
 ) -> tuple[Plan, Book, Effort]:
     plan, policy = plan_for(contract, basis, policy)
-    plan = with_level(plan, "a loading")
+    # Reinsurance never enters the premium.
+    plan = with_level(plan, "a loading").gross()
     return plan.on_premium_basis(), read_policy(policy, plan.needs), plan.effort(rtol)
 
 
@@ -100,9 +120,16 @@ def loading(
 def _with_margin(
     plan: Plan, book: Book, effort: Effort, keys: list[Transition], margin: float
 ) -> Model:
-    """The model with each year of age's q, for each of the transitions, times 1 + margin."""
+    """The model with each year of age's q, for each of the transitions, times 1 + margin.
+
+    A move on dates has that margin on its own q.
+    """
     plan.require(Analysis.MARGIN_ON_Q)
     model, issued = plan.basis.model, book.at_issue()
+    moves = model.scaled(dict.fromkeys(keys, 1 + margin))._moves
+    keys = [key for key in keys if key in model.transitions]
+    if not keys:
+        return model._with(moves=moves)
     end, age = (
         float(sweep_ends(plan, with_horizon(plan, issued, effort), effort)[0]),
         float(book["issue_age"]),
@@ -119,7 +146,26 @@ def _with_margin(
         factors = np.minimum(-np.log1p(-q), 1e15) / forces
     # A table's closing q = 1 stays as it is.
     factors[forces > 1e5] = 1.0
-    return model.scaled({key: steps(time, starts, f) for key, f in zip(keys, factors, strict=True)})
+    by_key = {key: steps(time, starts, f) for key, f in zip(keys, factors, strict=True)}
+    return model.scaled(by_key)._with(moves=moves)
+
+
+def _on_table(model: Model, keys: list[Transition], table: Formula) -> Model:
+    """The model with the table for those rates. A periodic move takes its q for one period."""
+    moves = []
+    for key, move in model._moves:
+        frequency = chosen(move.frequency)
+        if key not in keys:
+            moves.append((key, move))
+        elif frequency and key not in model.transitions and len(model.moves[key]) == 1:
+            q = probability(force(probability(table)) / frequency)
+            moves.append((key, move._with(probability=q)))
+        else:
+            raise InputError(
+                f"a table cannot stand for the moves on dates of {arrow(key)}: give prudent as a "
+                "th.Basis"
+            )
+    return model._with({key: table for key in keys if key in model.transitions}, moves)
 
 
 def implied_rho(
@@ -150,7 +196,7 @@ def implied_rho(
         prudent = Basis(changed, interest)
     elif prudent is not None and not isinstance(prudent, Basis | Choice):
         table = as_formula(prudent, "prudent")
-        prudent = Basis(Model({**model.transitions, **dict.fromkeys(keys, table)}), interest)
+        prudent = Basis(_on_table(model, keys, table), interest)
     if prudent is None:
         wanted = limits.number(premium, "premium")
     else:
@@ -162,7 +208,7 @@ def implied_rho(
         wanted = float(
             _levels(other.contract, other.basis, read_policy(own, other.needs), effort)[0]
         )
-    loaded = Basis(model.scaled(dict.fromkeys(keys, col(_FACTOR))), interest)
+    loaded = Basis(model._loaded(target, col(_FACTOR)), interest)
 
     def excess(log_rho: float) -> float:
         trial = book.having(**{_FACTOR: float(np.exp(-log_rho))})
@@ -179,6 +225,18 @@ def implied_rho(
             if value * inner[side][1] <= 0:
                 return float(np.exp(brentq(excess, before, side * distance, xtol=1e-13)))
     raise InputError(f"no rho from 1e-4 to 1e4 gives a premium of {wanted:.6g}")
+
+
+def _least_root(shortfall: Callable[[float], float], first: float, rtol: float) -> float | None:
+    """The least x from 0 at which the shortfall is 0, searched for outwards from about `first`."""
+    from scipy.optimize import brentq
+
+    low = 0.0
+    for high in first * 1.25 ** np.arange(-10.0, 60.0):
+        if shortfall(high) <= 0:
+            return float(brentq(shortfall, low, high, xtol=0.1 * rtol * first))
+        low = high
+    return None
 
 
 def principle(
@@ -202,6 +260,20 @@ def principle(
     net = cost / income
     if kind == "expected value" or w == 0:
         return Loading(net, net * (1 + w), net * w)
+    too_large = InputError(f"no premium meets the {kind} principle with a weight as large as {w:g}")
+    if Feature.KINKS in plan.features:
+        # With a floor or cap, neither the mean nor the variance is a polynomial in the level.
+        def shortfall(extra: float) -> float:
+            charged = book.at_issue().steered({LEVEL: net + extra})
+            cost, income, _ = solve(plan, cost_and_income, charged, effort)[:, 0]
+            spread = variances(plan, charged, effort)[0] ** (1 if kind == "variance" else 0.5)
+            return float(w * spread + cost - (net + extra) * income)
+
+        first = shortfall(0.0) / income
+        found = _least_root(shortfall, first, effort.rtol) if first > 0 else 0.0
+        if found is None:
+            raise too_large
+        return Loading(net, net + found, found)
     # The variance at the level net + x is a + b·x + c·x².
     step = abs(net) or 1.0
     weights = {FIXED: np.array([1.0, 1.0, 0.0]), LEVEL: np.array([net, net + step, 1.0])}
@@ -213,6 +285,6 @@ def principle(
         square, linear, constant = w * w * c - income**2, w * w * b, w * w * a
     root = linear**2 - 4 * square * constant
     if constant > 0 and (root < 0 or np.sqrt(root) <= linear):
-        raise InputError(f"no premium meets the {kind} principle with a weight as large as {w:g}")
+        raise too_large
     extra = float(2 * constant / (np.sqrt(root) - linear)) if constant > 0 else 0.0
     return Loading(net, net + extra, extra)

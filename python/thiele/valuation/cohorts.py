@@ -13,8 +13,10 @@ from thiele._book.book import Book
 from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FIXED, LEVEL
 from thiele._policies import batches
+from thiele._systems.features import Analysis
 from thiele._systems.horizon import sweep_ends, with_horizon
 from thiele._systems.plan import Plan
+from thiele.contract import CEDED
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
@@ -36,7 +38,8 @@ class Projection(Viewable):
     `population` counts each cohort by state as each year begins. `payments` has its expected
     payments in each year, at its own premium. `pay_as_you_go` has the contribution `rate`, a
     level of the premium pattern, that balances each year. `cohorts` has each one's own `premium`,
-    and its net present value at entry under the `group_premium` and under those rates.
+    and its net present value at entry under the `group_premium` and under those rates. Ceded
+    payments set no level, and count in those values only for a contract that is net of them.
     """
 
     def __init__(
@@ -45,13 +48,16 @@ class Projection(Viewable):
         import polars as pl
 
         self.population = population
-        sign = pl.when(pl.col("kind") == "premiums").then(-1.0).otherwise(1.0)
+        sign, ceded = pl.col("sign"), pl.col("kind") == CEDED
+        gross = pl.when(ceded).then(0.0).otherwise(sign)
         keys = ["cohort", "year", "age"]
         self._yearly = (
             flows.group_by(keys, maintain_order=True)
             .agg(
-                outgo=(sign * pl.col("fixed")).sum(),
-                base=(-sign * pl.col("unit")).sum(),
+                outgo=(gross * pl.col("fixed")).sum(),
+                base=(-gross * pl.col("unit")).sum(),
+                gross_outgo=(gross * pl.col("pv_fixed")).sum(),
+                gross_base=(-gross * pl.col("pv_unit")).sum(),
                 pv_outgo=(sign * pl.col("pv_fixed")).sum(),
                 pv_base=(-sign * pl.col("pv_unit")).sum(),
             )
@@ -74,13 +80,14 @@ class Projection(Viewable):
         rates = self.pay_as_you_go.select("year", pl.col("rate").fill_null(0.0))
         self._yearly = self._yearly.join(rates, on="year", maintain_order="left")
         values = self._yearly.group_by("cohort").agg(
-            pl.col("pv_outgo", "pv_base").sum(), paid=(pl.col("rate") * pl.col("pv_base")).sum()
+            pl.col("pv_outgo", "pv_base", "gross_outgo", "gross_base").sum(),
+            paid=(pl.col("rate") * pl.col("pv_base")).sum(),
         )
         table = cohorts.join(values, on="cohort", how="left", maintain_order="left").fill_null(0.0)
         entry = table["entry_year"].to_numpy()
         v = (1 + interest) ** (entry.min() - entry)
         self.group_premium = float(
-            v @ table["pv_outgo"].to_numpy() / (v @ table["pv_base"].to_numpy())
+            v @ table["gross_outgo"].to_numpy() / (v @ table["gross_base"].to_numpy())
         )
         self.cohorts = table.select(
             *cohorts.columns,
@@ -136,6 +143,8 @@ def project_cohorts(
         raise InputError(
             "cohorts enter in different years, so they need a flat rate of interest, one for all"
         )
+    for plan in lineup.plans:
+        plan.require(Analysis.COHORTS)
     needs = lineup.needs.without(["issue_year", "birth_year"])
     needs = replace(needs, numbers=(*needs.numbers, "birth_year"))
     chunk = batches.whole(cohorts, needs, options)
@@ -207,9 +216,11 @@ def _project(
             "age": np.repeat(age + times, width),
         }
 
+    signs = {"premiums": -1.0, CEDED: -float(plan.is_net)}
     flows = keyed(since, len(plan.groups)) | {
         "payment": list(plan.groups) * periods,
         "kind": list(plan.groups.values()) * periods,
+        "sign": [signs.get(kind, 1.0) for kind in plan.groups.values()] * periods,
         "fixed": fixed[:periods, 0].ravel(),
         "pv_fixed": fixed[:periods, 1].ravel(),
         "unit": unit[:periods, 0].ravel(),
