@@ -12,7 +12,9 @@ import numpy as np
 
 from thiele import limits
 from thiele._policies.single import Policy
+from thiele._systems.move_dates import distinct
 from thiele.errors import AccuracyError, InputError
+from thiele.formulas.formula import ZERO
 from thiele.formulas.tables import Table
 from thiele.limits import Floats
 from thiele.model import Model
@@ -42,7 +44,11 @@ def _population(lives: InForce, policy: Policy | None) -> InForce:
 
     def without_lapses() -> Model:
         rates = lives.model.transitions.items()
-        return Model({key: rate * float(key[1] in staying) for key, rate in rates})
+        moves = [
+            (key, move if key[1] in staying else move._with(probability=ZERO))
+            for key, move in lives.model._moves
+        ]
+        return lives.model._with({key: r * float(key[1] in staying) for key, r in rates}, moves)
 
     model = lives.kept("population", without_lapses)
     return InForce(model, lives.states, lives.death, policy, lives.effort.rtol)
@@ -159,9 +165,14 @@ def select_table(
     lives = InForce(model, in_force, death, policy, rtol)
     rows, years = np.nonzero(np.add.outer(np.arange(count), np.arange(count)) < count)
     hazards, unsettled = np.full(len(rows), np.nan), np.arange(len(rows))
+    # The force jumps on the dates of moves, so the year is cut there.
+    dates = (lives.dates(float(first + k), count - k) % 1 for k in range(count))
+    cuts = distinct(np.array([0.0, 1.0]), *(dates if lives.chain.dated else ()))
+    widths = np.diff(cuts)[:, None]
     for points in (4, 8, 16, 32, 64, 128, 256, 512):
         z, weights = np.polynomial.legendre.leggauss(points)
-        times = years[unsettled, None] + (z + 1) / 2
+        weights = (widths * weights).ravel()
+        times = years[unsettled, None] + (cuts[:-1, None] + widths * (z + 1) / 2).ravel()
         better = _select(lives, first + rows[unsettled, None] + times, times) @ weights / 2
         settled = np.abs(better - hazards[unsettled]) <= 3 * lives.effort.rtol * better
         hazards[unsettled] = better

@@ -11,12 +11,13 @@ from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Program, effort_of
 from thiele._policies.single import Policy, as_mapping, model_for, read_policy
 from thiele._systems.chain import Chain
+from thiele._systems.move_dates import all_dates
 from thiele._systems.occupancy import open_system
 from thiele.errors import InputError
 from thiele.formulas.formula import ZERO, Formula, constant
 from thiele.formulas.functions import total
 from thiele.limits import Floats
-from thiele.model import Model, check_state
+from thiele.model import Model, arrow, check_state
 from thiele.payments import States, state_names
 from thiele.valuation.life_table import has_duration, kept, model_needs
 
@@ -50,6 +51,16 @@ class InForce:
             raise InputError(f'"{state}" cannot be both in force and a state of death')
         self.first = self.book.label("state")
         self.chain = Chain(model, 0.0, [self.first], self.states)
+        for move in self.chain.dated:
+            if move.origin in self.states and move.target in self.death:
+                raise InputError(
+                    f"a force of mortality cannot take deaths on dates, and {arrow(move.key)} has "
+                    "a th.Move. Give it as a rate, with th.force."
+                )
+
+    def dates(self, issue_age: float, span: float) -> Floats:
+        """The times since entry at which one who entered at that age may move."""
+        return all_dates(self.chain.dated, self.book.having(issue_age=issue_age), span)
 
     def kept(self, key: Any, build: Callable[[], Built]) -> Built:
         found: Built = kept(self.model, (key, self.states, self.death, self.first), build)

@@ -6,7 +6,7 @@ or as `{age: number}`. With `max_time` the book is at most that many years old.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,11 @@ from thiele._systems.integrals import Breaks
 from thiele.errors import InputError
 from thiele.formulas.approximation import approximate
 from thiele.formulas.formula import ONE, Formula, checked, columns_of, constant, substitute, uses
-from thiele.formulas.functions import age, col, exp, maximum, time
+from thiele.formulas.functions import age, col, exp, floor, maximum, reached, time
+from thiele.formulas.lines import at_clock, has_steps
 from thiele.limits import SAME_DATE, Floats
 from thiele.model import Model
-from thiele.payments import States
+from thiele.payments import States, chosen
 from thiele.selection.portfolio import InForce, force
 
 _AGE, _YOUNGEST = Control("age"), Control("youngest")
@@ -35,6 +36,20 @@ def entry_law(rate: float, first_age: float = 20) -> Formula:
     decay = limits.number(rate, "the rate of an entry law", 1e-6)
     years = maximum(age - limits.number(first_age, "first_age"), 0.0)
     return years * decay**2 * exp(-decay * years)
+
+
+def _steps_of_moves(lives: InForce) -> Iterator[Formula]:
+    """Formulas that step where a cohort passes a move's date, or the move's probability steps."""
+    for dated in lives.chain.dated:
+        move, frequency = dated.move, chosen(dated.move.frequency)
+        if move.at is not None:
+            yield reached(time - move.at, 0.0)
+            yield reached(move.at, 0.0)
+            yield at_clock(dated.share, time, move.at)
+        elif frequency:
+            yield floor(time * frequency)
+            if has_steps(dated.share):
+                yield floor(col("issue_age") * frequency)
 
 
 class _Book:
@@ -57,6 +72,7 @@ class _Book:
         rates = self.lives.chain.leaving.values()
         by_age = not any(uses(rate, "time", "year") for rate in rates)
         by_age = by_age and "issue_age" not in columns_of(rates)[0] and self.longest == np.inf
+        by_age = by_age and not self.lives.chain.dated
         later = np.maximum(ages.ravel(), self.first)
         found = self.forward(later, law) if by_age and ages.size else self.nested(later, law)
         return found.reshape(3, *ages.shape)
@@ -129,7 +145,7 @@ class _Book:
             entering = {"issue_age": time}
             jumps = [
                 substitute(formula, entering, age=time, time=_AGE - time, year=time)
-                for formula in (law, *lives.chain.leaving.values())
+                for formula in (law, *lives.chain.leaving.values(), *_steps_of_moves(lives))
             ]
             return Quadrature(cohort, Linear(start=_YOUNGEST, end=_AGE, breaks=jumps), "issue_age")
 
@@ -178,6 +194,11 @@ def tariff(
     edges = book.first + Breaks(formulas).of(start, last - book.first)
     if not isinstance(entry, Formula | float | int):
         edges = np.append(edges, limits.array(list(entry), "the entry ages", 1))
+    if book.lives.chain.dated:
+        entries = [book.first] if isinstance(entry, Formula | float | int) else set(entry)
+        edges = np.concatenate(
+            [edges, *(x + book.lives.dates(float(x), last - x) for x in entries)]
+        )
     edges = np.unique(np.round(np.append(edges, edges + min(book.longest, last)), 8))
     edges = edges[edges <= last + SAME_DATE]
 
