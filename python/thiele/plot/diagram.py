@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from thiele.formulas.formula import constant_value
 from thiele.model import Basis, Model
+from thiele.moves import Move
 from thiele.plot import layout, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINE = 14
+_PERIODIC = {1: "yearly", 4: "quarterly", 12: "monthly"}
 
 
 def _wrapped(state: str) -> str:
@@ -23,8 +26,20 @@ def _wrapped(state: str) -> str:
     return "\n".join(line for part in parts for line in textwrap.wrap(part, _LINE))
 
 
+def _when(move: Move) -> str:
+    if move.at is not None:
+        at = constant_value(move.at)
+        return "once" if at is None else f"at {at:g}"
+    if not isinstance(move.frequency, int):
+        return "on dates"
+    return _PERIODIC.get(move.frequency, f"{move.frequency} a year")
+
+
 def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
-    """A box for each state and an arrow for each transition. States that absorb are grey."""
+    """A box for each state and an arrow for each transition. States that absorb are grey.
+
+    A move on dates has a dashed arrow, which says when it happens.
+    """
     model = model.model if isinstance(model, Basis) else model
     style.expect(model, Model, "a th.Model")
     states, count = model.states, len(model.states)
@@ -48,9 +63,19 @@ def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
         text.set(fontsize=size, color=style.INK, zorder=3)
         boxes.append(text.get_bbox_patch())
     crowded = count > layout.MOST_SEARCHED
-    for a, b in moves:
-        both_ways = (states[b], states[a]) in model._links
-        bend = 0.14 / max(float(np.hypot(*(points[b] - points[a]))), 1.0) if both_ways else 0.0
+    arrows = [(key, "") for key in model.transitions]
+    arrows += [(key, ", ".join(dict.fromkeys(map(_when, own)))) for key, own in model.moves.items()]
+    for key, when in arrows:
+        a, b = map(states.index, key)
+        step = points[b] - points[a]
+        # Arrows between the same two states bow apart.
+        bows = (key[::-1] in model._links) + 2 * bool(when and key in model.transitions)
+        bend = 0.14 * bows / max(float(np.hypot(*step)), 1.0)
+        if when and not crowded:
+            x, y = points[a] + step / 2 + bend / 2 * np.array([-step[1], step[0]])
+            paper = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
+            label = ax.text(x, y, when, ha="center", va="center", bbox=paper, **style.LITERAL)
+            label.set(fontsize=0.75 * size, color=style.INK, zorder=5)
         arrow = FancyArrowPatch(
             tuple(points[a]),
             tuple(points[b]),
@@ -60,6 +85,7 @@ def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
             connectionstyle=f"arc3,rad={-bend}",
             mutation_scale=1.2 * size,
             color="#444444",
+            linestyle=(0, (4, 2)) if when else "-",
             linewidth=0.6 if crowded else 1.1,
             alpha=0.6 if crowded else None,
             # A box knows its size only once it is drawn, so arrows are drawn after the boxes.

@@ -8,6 +8,7 @@ import numpy as np
 
 from thiele import limits
 from thiele._policies.pandas_frames import is_pandas
+from thiele.contract import CEDED
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.plot import style
@@ -43,7 +44,7 @@ def _series(frame: Any, column: str) -> tuple[Floats, dict[str, Floats]]:
         raise InputError("the periods of the cash flows overlap: draw one frequency at a time")
     if len(set(names.tolist())) > len(style.COLOURS):
         names = kinds
-    outgo = np.where(kinds == "premiums", -amounts, amounts)
+    outgo = np.where(np.isin(kinds, ("premiums", CEDED)), -amounts, amounts)
     return edges, {
         name: np.bincount(period, outgo * (names == name), len(edges) - 1).astype(np.float64)
         for name in dict.fromkeys(names.tolist())
@@ -53,6 +54,7 @@ def _series(frame: Any, column: str) -> tuple[Floats, dict[str, Floats]]:
 def cashflows(frame: Any, *, discounted: bool = False, ax: Axes | None = None) -> Axes:
     """Benefits and expenses stacked above zero, premiums below, and a line for the net outgo.
 
+    Ceded payments count as income, so the line is net of them too.
     `frame` is from `Valuation.cashflows` or `th.portfolio_cashflows`. Groups are added up, and
     more than seven payments are shown by their kind. With `discounted` it shows present values.
     """

@@ -72,21 +72,24 @@ def _curve(valuation: Valuation, state: str, start: float, end: float) -> tuple[
     def paid_before(when: Floats) -> Floats:
         return paid[np.searchsorted(dates, when - times.INSTANT / 2)]
 
-    knots = times.knots(valuation, start, end, 16 if valuation._plan.schedule.for_life else 30)
+    knots = times.knots(
+        valuation, state, start, end, 16 if valuation._plan.schedule.for_life else 30
+    )
     return at, _through(knots, lambda x: worth(x) + paid_before(x), at) - paid_before(at)
 
 
 def _deviation(valuation: Valuation, state: str, at: Floats) -> Floats:
-    """Given the state, what is due on a date is certain, so the deviation does not jump there."""
+    """Given the state, what is due on a date is certain, so the deviation jumps only at a move."""
     plan = valuation._plan
-    knots = times.knots(valuation, at[0], at[-1], 10 if plan.uses_duration else 100)
+    knots = times.knots(valuation, state, at[0], at[-1], 10 if plan.uses_duration else 100)
     # With duration, moments are themselves found to a hundredth of the tolerance.
     effort = replace(valuation._effort, rtol=(30 if plan.uses_duration else 0.01) * _ENOUGH)
 
     def variances(when: Floats) -> Floats:
         return moments.variances(plan, valuation._points(when, state, 0.0)[1], effort)
 
-    return np.sqrt(np.maximum(_through(knots, variances, at), 0.0))
+    each = plan.basis.model._moves and not plan.uses_duration
+    return np.sqrt(np.maximum(variances(at) if each else _through(knots, variances, at), 0.0))
 
 
 def reserves(

@@ -8,10 +8,12 @@ import numpy as np
 
 from thiele._engine.linear import Linear
 from thiele._engine.program import Effort
+from thiele._systems.dated_moves import moves_of
 from thiele._systems.horizon import sweep_ends, with_horizon
+from thiele._systems.move_dates import dates_of
 from thiele._systems.plan import Plan
 from thiele.limits import SAME_DATE, Floats
-from thiele.payments import At, While
+from thiele.payments import At, While, chosen
 from thiele.valuation.life_table import occupancy
 from thiele.valuation.single import Valuation
 
@@ -20,6 +22,7 @@ INSTANT = 1e-6
 _LONGEST_LIFE = 125.0
 _FEW = 1e-3
 _MOST_INSTALMENTS = 600
+_MOST_STRETCHES = 60
 
 
 def span(valuation: Valuation) -> tuple[float, float]:
@@ -31,7 +34,7 @@ def span(valuation: Valuation) -> tuple[float, float]:
         return start, end
     end, model = min(end, start + _LONGEST_LIFE), plan.basis.model
     times = np.arange(np.floor(start) + 1, end)
-    origins = {origin for origin, _ in model.transitions}
+    origins = {origin for origin, _ in model._links}
     if book.label("state") not in origins:
         return start, end
     chances = occupancy(model, book, Effort(1e-3, effort.threads), times)[0]
@@ -62,19 +65,26 @@ def _distinct(times: Floats, start: float, end: float) -> Floats:
     return dates[(dates >= start - SAME_DATE) & (dates <= end + SAME_DATE)]
 
 
+def moves(valuation: Valuation, state: str, end: float, most: int) -> list[Floats]:
+    """The dates of each move out of the state, unless it has more than `most`."""
+    own = (move for move in moves_of(valuation._plan.basis.model) if move.origin == state)
+    every = (dates_of(move, valuation._book, end) for move in own)
+    return [dates for dates in every if len(dates) <= most]
+
+
 def payment_dates(valuation: Valuation, state: str, start: float, end: float) -> Floats:
     """The dates in the span on which the state's reserve may jump.
 
     Instalments within the year count only if they are few enough to be told apart.
     """
     plan = valuation._plan
-    frequencies = {plan.natural.frequency if plan.natural else None} | {
-        payment.frequency
+    frequencies = {chosen(plan.natural.frequency) if plan.natural else None} | {
+        chosen(payment.frequency)
         for named in plan.contract._groups.values()
         for payment in named.values()
         if isinstance(payment, While) and state in (payment.state or [state])
     }
-    found = [milestones(valuation, start, end)]
+    found = [milestones(valuation, start, end), *moves(valuation, state, end, _MOST_INSTALMENTS)]
     for frequency in filter(None, frequencies):
         if frequency == 1 or frequency * (end - start) <= _MOST_INSTALMENTS:
             found.append(np.arange(np.floor(start * frequency), end * frequency + 1) / frequency)
@@ -99,15 +109,16 @@ def around(dates: Floats, grid: Floats) -> Floats:
     return np.unique(np.clip(times, grid[0], grid[-1]))
 
 
-def knots(valuation: Valuation, start: float, end: float, count: int) -> list[Floats]:
-    """A few times to interpolate between, for each stretch from one milestone to the next.
+def knots(valuation: Valuation, state: str, start: float, end: float, count: int) -> list[Floats]:
+    """A few times to interpolate between, for each stretch between milestones or moves.
 
     They are an instant after round times, and closer together as a term runs out.
     """
     grid = even(start, end, count)
     if not valuation._plan.schedule.for_life:
         grid = np.union1d(grid, end - (end - grid[-2]) * np.array([0.5, 0.25, 0.05]))
-    inner = milestones(valuation, start + 4 * INSTANT, end - 4 * INSTANT)
+    dates = [milestones(valuation, start, end), *moves(valuation, state, end, _MOST_STRETCHES)]
+    inner = _distinct(np.concatenate(dates), start + 4 * INSTANT, end - 4 * INSTANT)
     stretches = []
     for a, b in pairwise([start, *inner, end]):
         between = grid[(grid > a + INSTANT) & (grid < b - 3 * INSTANT)]
