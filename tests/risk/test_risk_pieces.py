@@ -136,5 +136,5 @@ def test_a_product_file_loads_a_move_in_the_same_way(tmp_path):
         term = 5
         benefits.death = { on = "dead" }"""
     )
-    model = th.read_product(path).basis.model
+    model = th.read_product(path)[1].model
     assert th.life_table(model, POLICY, [3]).probabilities[0, 0] == pytest.approx(0.9**6)

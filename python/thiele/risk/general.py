@@ -19,7 +19,7 @@ from thiele._systems.integrals import discount_factors
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import Formula, FormulaLike
-from thiele.interest import Interest, InterestByState, discount, interest_in, uniform
+from thiele.interest import Curve, Interest, InterestByState, discount, interest_in, uniform
 from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.payments import While
@@ -78,11 +78,14 @@ class Histories:
 
     moves: pl.DataFrame
     paths: int
-    _discount: _Discount
+    _interest: float | Curve | _Discount
 
     def discount(self, times: Any, paths: Any = None) -> Floats:
         """The value at issue of 1 at each time. Interest by state needs the path of each too."""
-        return self._discount.on(self.moves, np.asarray(times, dtype=np.float64), paths)
+        when = np.asarray(times, dtype=np.float64)
+        if isinstance(self._interest, _Discount):
+            return self._interest.on(self.moves, when, paths)
+        return discount(self._interest, when)
 
     def total(self, paths: Any, amounts: Any) -> Floats:
         """The amounts added up for each path."""

@@ -18,11 +18,10 @@ from thiele._engine.sampling import Sampler
 from thiele._policies import batches
 from thiele._policies.pandas_frames import like_input
 from thiele._priors.prior import Hidden, Prior, blaming_prior, revealed, size_of
-from thiele._systems.equivalence import UNSOLVABLE, cost_and_income
+from thiele._systems.equivalence import UNSOLVABLE
 from thiele._systems.features import Feature
 from thiele._systems.horizon import with_horizon
 from thiele._systems.plan import Plan
-from thiele._systems.solving import solve
 from thiele.display import Viewable
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
@@ -146,19 +145,16 @@ def _averagely_priced(plan: Plan, book: Book, effort: Effort, prior: Prior) -> B
     level = np.array(book.array("premium")) if plan.pattern else np.zeros(book.size)
     missing = np.flatnonzero(np.isnan(level))
     pricing.require_premiums(plan, book.take(missing))
-    priced, kinked = plan.on_premium_basis(), Feature.KINKS in plan.features
 
     def averaged(some: Book, rows: Integers, levels: Floats) -> Floats:
         """The mean cost and income. With a floor or cap they hold only near the levels."""
 
         def parts(hidden: Hidden) -> Floats:
             tiled = {name: np.tile(values, len(rows)) for name, values in hidden.items()}
-            each = some.take(rows).steered({LEVEL: levels}).repeated(size_of(hidden))
-            lives, tight = revealed(each, plan.needs, tiled), effort.tighter(0.1)
-            pricing.check_at_issue(priced, lives, tight)
-            return solve(priced, cost_and_income, lives.at_issue(), tight).reshape(
-                3 * len(rows), -1
-            )
+            lives = revealed(some.take(rows).repeated(size_of(hidden)), plan.needs, tiled)
+            trials = np.repeat(levels, size_of(hidden))
+            found = pricing.at_trial(plan, lives, effort.tighter(0.1), trials)
+            return found.reshape(3 * len(rows), -1)
 
         return prior.integrate(parts, effort.rtol, 1e-13).means.reshape(3, -1)
 
@@ -167,7 +163,7 @@ def _averagely_priced(plan: Plan, book: Book, effort: Effort, prior: Prior) -> B
         equation, size = partial(averaged, book.take(index)), len(index)
         cost, income, solvable = (
             balanced(equation, size, effort.rtol)
-            if kinked
+            if Feature.KINKS in plan.features
             else equation(np.arange(size), np.zeros(size))
         )
         book.take(index).refuse(solvable < 0, UNSOLVABLE)
