@@ -224,3 +224,12 @@ def test_what_cannot_be_solved_for_is_refused():
         th.On(L, th.maximum(0, th.reserve * th.reserve))
     with pytest.raises(th.InputError, match="is taken"):
         th.Contract(1, {"ceded": th.On(D)}, ceded={"recoveries": th.On(D)})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_premium_that_a_step_of_newtons_method_passes_over(sign):
+    """The loss falls slowly up to a cap, then fast through 0, and rises again from a floor."""
+    level = sign * th.premium
+    refund = th.minimum(0.99 * level, 1) + th.maximum(0, 3 * (level - 20))
+    product = th.Contract(1, {"sum": th.At(0, A, sign * (2 + refund))}, {"single": th.At(0, A)})
+    assert th.value(product, basis(), {"issue_age": 40}).premium == approx(sign * 3)
