@@ -235,7 +235,7 @@ class _Force:
 
     def explain(self, *keys: float) -> tuple[str, str | None]:
         rule = "must be above -1 and at most 1 (write 5% as 0.05)"
-        return f"interest {rule}, not {keys[0]:g}", self.column
+        return f"interest {rule}, not {keys[0]:.12g}", self.column
 
 
 def _as_force(rate: Formula, force: Formula) -> Formula:

@@ -177,3 +177,28 @@ def test_bad_interest():
         th.value(late, basis, {"issue_age": 30})
     with pytest.raises(th.InputError, match="cannot take interest by state"):
         th.value(contract, basis, {"issue_age": 30}).retrospective_reserve(3)
+
+
+@pytest.mark.parametrize("timing", ["arrear", "advance"])
+def test_claims_wait_through_steps_of_interest_that_lie_close_together(timing):
+    interest = th.steps(th.time, [0, 1.3, 1.31], [0.01, 0.9, 0.02])
+    contract = th.Contract(3, {"death": th.On("dead", frequency=1, timing=timing)})
+    basis = th.Basis(th.Model({("alive", "dead"): 0.1}), interest)
+    second = 1.01**-1.3 * 1.9**-0.01 * 1.02**-0.69
+    discounts = [1, 1 / 1.01, second, second / 1.02][timing == "arrear" :]
+    expected = sum((math.exp(-0.1 * k) - math.exp(-0.1 * k - 0.1)) * discounts[k] for k in range(3))
+    assert th.value(contract, basis, {"issue_age": 40}).reserve == approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("interest", "elapsed", "message"),
+    [
+        (0.5 * th.time, 0, r"at most 1 .*, not 1\.0000"),
+        (th.steps(th.time, [0, 2], [0.01, 0.05]), -1, "discounting until issue, at negative times"),
+    ],
+)
+def test_a_formula_for_interest_that_fails_on_the_way(interest, elapsed, message):
+    contract = th.Contract(3, {"death": th.On("dead")})
+    basis = th.Basis(th.Model({("alive", "dead"): 0.1}), interest)
+    with pytest.raises(th.InputError, match=message):
+        th.value(contract, basis, {"issue_age": 40, "elapsed": elapsed}, future=True)

@@ -244,7 +244,7 @@ class Chain:
         if found is None:
             raise InputError(
                 f"{what}, and the formula for interest steps too often until then, or where no "
-                "clock says. Give it as a curve or with th.steps."
+                "clock says. Give it as a curve, or as th.steps with fewer edges in a period."
             )
         return -found if stream.early else found
 

@@ -20,11 +20,9 @@ from thiele.limits import Floats
 _FROM = Control("from")
 
 
-def _as_sums(formulas: Sequence[Formula]) -> Linear:
+def _as_sums(formulas: Sequence[Formula], what: str) -> Linear:
     """A sweep finds the brief piece beside a pole, which the nodes of a quadrature would miss."""
-    linear = Linear(
-        start=_FROM, end=HORIZON, subjects=[Subject("the formula", f) for f in formulas]
-    )
+    linear = Linear(start=_FROM, end=HORIZON, subjects=[Subject(what, f) for f in formulas])
     unit = linear.variable(ONE)
     for formula in formulas:
         linear.flow(integral := linear.sum(), unit, formula)
@@ -33,15 +31,20 @@ def _as_sums(formulas: Sequence[Formula]) -> Linear:
 
 
 def integrals(
-    formulas: Sequence[Formula], book: Book, effort: Effort, start: Any, end: Any
+    formulas: Sequence[Formula],
+    book: Book,
+    effort: Effort,
+    start: Any,
+    end: Any,
+    what: str = "the formula",
 ) -> Floats:
     """Each formula's integral between two times since issue, as [formula][policy]."""
     bounded = book.steered({_FROM: start, HORIZON: end, ENTRY: book[ENTRY]})
     smoothed = [without_poles(formula) for formula in formulas]
     if smoothed != list(formulas):
-        return Program(_as_sums(smoothed)).run(bounded, effort)
+        return Program(_as_sums(smoothed, what)).run(bounded, effort)
     values = at_start(formulas)
-    values.subjects = [Subject("the formula", formula) for formula in formulas]
+    values.subjects = [Subject(what, formula) for formula in formulas]
     span = Linear(start=_FROM, end=HORIZON, breaks=list(formulas))
     return Quadrature(values, span, START.column).run(bounded, effort)
 
@@ -61,7 +64,8 @@ def discount_factors(
     """For each policy, the value at one time since issue of 1 that is due at a later one."""
     first, last = (np.broadcast_to(time, book.size).astype(np.float64) for time in (since, until))
     if isinstance(interest, Formula):
-        found = integrals([force_of(interest)], book, effort.tighter(1e-2), first, last)
+        what = "discounting" + (" until issue, at negative times" if (first < 0).any() else "")
+        found = integrals([force_of(interest)], book, effort.tighter(1e-2), first, last, what)
         return np.asarray(np.exp(-found[0]))
     now = book["elapsed"]
     return discount(interest, last - now) / discount(interest, first - now)

@@ -41,6 +41,15 @@ def _next_step(node: Formula, slope: Formula) -> Formula:
     return time + select(absolute(slope), (edge - node._args[0]) / slope, 1e9)
 
 
+def _most_within(node: Formula, width: float) -> int:
+    """How often it can change while its key passes over a width."""
+    if node._op != "rank":
+        return max(math.ceil(width - 1e-6), 1) if node._op == "floor" else 1
+    edges = np.asarray(node._data)
+    within = np.searchsorted(edges, edges + width * (1 - 1e-6)) - np.arange(len(edges))
+    return int(within.max(initial=1))
+
+
 def _steps(formula: Formula, longest: float) -> tuple[list[Formula], int] | None:
     """When each kind of step next comes, and how many can lie in the span."""
     expand, coming, count = taylor.Expansion(3), [], 0
@@ -53,9 +62,7 @@ def _steps(formula: Formula, longest: float) -> tuple[list[Formula], int] | None
             return None
         if len(series) == 2:
             coming.append(_next_step(node, series[1]))
-            gaps = np.diff(node._data) if node._op == "rank" else [1.0][: node._op == "floor"]
-            apart = min(gaps, default=math.inf) / abs(number_in(series[1]) or 1.0)
-            count += max(math.ceil(longest / apart - 1e-6), 1)
+            count += _most_within(node, longest * abs(number_in(series[1]) or 1.0))
     return (coming, count) if count < _MOST_PARTS else None
 
 
