@@ -11,6 +11,9 @@ from scipy.optimize import brentq
 
 import thiele as th
 from thiele import risk
+from thiele._policies.single import read_policy
+from thiele._systems.plan import plan_of
+from thiele.valuation.checks import check
 
 A, D, L = "active", "dead", "lapsed"
 TERM = 20
@@ -233,3 +236,32 @@ def test_a_premium_that_a_step_of_newtons_method_passes_over(sign):
     refund = th.minimum(0.99 * level, 1) + th.maximum(0, 3 * (level - 20))
     product = th.Contract(1, {"sum": th.At(0, A, sign * (2 + refund))}, {"single": th.At(0, A)})
     assert th.value(product, basis(), {"issue_age": 40}).premium == approx(sign * 3)
+
+
+@pytest.mark.parametrize("bound", [th.maximum, th.minimum])
+@pytest.mark.parametrize("place", ["factor", "bound"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_what_is_undefined_on_either_side_of_a_kink_is_refused(bound, place, sign):
+    bad = th.log(th.col("x"))
+    sides = (1, bad * th.reserve) if place == "factor" else (bad, th.reserve)
+    product = th.Contract(3, {"death": th.On(D, bound(*sides[::sign]))})
+    with pytest.raises(th.InputError, match=r'column x: the amount of "death" is not a number'):
+        th.value(product, basis(), {"issue_age": 40, "x": -1})
+
+
+def test_a_floor_with_a_pole():
+    """The reserve never comes up to this floor, so the amount is the floor."""
+    floor, policy = 1 + th.time**-0.3, {"issue_age": 40}
+    found, expected = (
+        th.value(th.Contract(3, {"death": th.On(D, amount)}), basis(), policy).reserve
+        for amount in (th.maximum(floor, th.reserve), floor)
+    )
+    assert found == approx(float(expected), rel=1e-8)
+
+
+def test_a_check_meets_the_premium_basis_whose_reserve_is_paid():
+    product = th.Contract(3, {"surrender": th.On(L, th.pricing_reserve)})
+    plan = plan_of(product, basis(premium_basis=basis(interest=th.col("rate"))))
+    book = read_policy({"issue_age": 40, "rate": 5}, plan.needs)
+    with pytest.raises(th.InputError, match="column rate: interest must be"):
+        check(plan, book, 1)

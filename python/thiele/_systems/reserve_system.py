@@ -195,7 +195,8 @@ class ReserveSystem:
                 self._regimes[key] = thiele.linear.kink(terms)
             return self._regimes[key]
 
-        return stream.paying(decided(stream.amount, decide))
+        # The core keeps its regime where a gap is undefined, which could hide the side at fault.
+        return stream.paying(decided(stream.amount, decide, strict=stream.is_flow))
 
     def _define(self, account: Account) -> None:
         streams = [self._straight(account, stream) for stream in account.streams]

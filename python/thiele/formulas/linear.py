@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from thiele.errors import InputError
 from thiele.formulas.expression import walk
-from thiele.formulas.formula import ONE, UNKNOWNS, ZERO, Formula, uses
+from thiele.formulas.formula import ONE, UNKNOWNS, ZERO, Formula, constant_value, uses
 from thiele.formulas.functions import is_zero, product, total
 
 
@@ -32,12 +32,14 @@ def has_kinks(amount: Formula) -> bool:
     return uses(amount, *UNKNOWNS) and any(map(is_kink, walk([amount])))
 
 
-def decided(amount: Formula, decide: Callable[[Formula, Formula], Formula | None]) -> Formula:
+def decided(
+    amount: Formula, decide: Callable[[Formula, Formula], Formula | None], *, strict: bool = False
+) -> Formula:
     """The amount with a choice in place of each kink.
 
     `decide` gets the kink and the gap a - b between its arguments. It gives a formula without
     unknowns that is positive where the gap is, and has no jump of its own within a piece, or None
-    to leave the kink.
+    to leave the kink. With `strict`, the choice is undefined where the gap is, whatever its side.
     """
     if not has_kinks(amount):
         return amount
@@ -48,6 +50,10 @@ def decided(amount: Formula, decide: Callable[[Formula, Formula], Formula | None
         if side is not None:
             cases = args if node._op == "max" else args[::-1]
             done[node] = Formula("select", (side, *cases), "rounding")
+            if strict:
+                parts = split(args[0] - args[1], "the amount")
+                nothing = (part * 0.0 for part in parts if constant_value(part) is None)
+                done[node] = total([done[node], *nothing])
         else:
             done[node] = node if args == node._args else Formula(node._op, args, node._data)
     return done[amount]

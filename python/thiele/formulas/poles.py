@@ -29,6 +29,7 @@ from thiele.formulas.functions import (
     time,
     total,
 )
+from thiele.formulas.linear import is_kink
 from thiele.formulas.lines import at_clock, has_steps, number_in
 from thiele.limits import SAME_DATE
 
@@ -164,7 +165,7 @@ class _Smoother:
             apart = apart and (op == "mul" or args[1] in regular)
         else:
             apart = op in ("add", "bounded", "select") or (op == "sub" and bool(regular))
-        if apart:
+        if apart or is_kink(node):
             count = 1 if op == "bounded" else len(args)
             return Formula(op, (*map(self._smoothed, args[:count]), *args[count:]), node._data)
         result = node

@@ -10,6 +10,7 @@ from thiele._book.book import Book
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._systems.dry_run import dry_run
+from thiele._systems.features import Feature
 from thiele._systems.horizon import with_horizon
 from thiele._systems.plan import Plan
 from thiele.valuation import pricing
@@ -19,6 +20,8 @@ def check(plan: Plan, book: Book, threads: int | None) -> None:
     """Raises what a valuation would, except for a premium that cannot be solved for."""
     effort, book = Effort(1e-5, threads), book.steered({LEVEL: 1.0})
     spans = [(plan, book)]
+    if Feature.PRICING_RESERVE in plan.features:
+        spans.append((plan.on_premium_basis(), book))
     unpriced = book.take(np.flatnonzero(np.isnan(book.array("premium")) & bool(plan.pattern)))
     if unpriced.size:
         pricing.require_premiums(plan, unpriced)
