@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -13,7 +14,10 @@ from distributed import Client, LocalCluster
 
 import thiele as th
 from thiele import cluster
-from thiele.runs import Run
+from thiele._jobs import runner
+from thiele._jobs.tasks import in_order
+from thiele._policies import batches
+from thiele.runs import ValueJob
 
 PRODUCT = Path(__file__).parents[1] / "examples/disability_income/product.toml"
 # Dask leaves sockets and pipes for the garbage collector when it loses a worker.
@@ -68,20 +72,22 @@ def test_a_bad_row_on_a_worker_is_named(client, tmp_path):
         cluster.value_dataset(client, *th.read_product(PRODUCT), tmp_path / "p.parquet")
 
 
-class Fatal(Run):
+class Fatal(ValueJob):
     """The worker that first takes one particular part dies in the middle of it."""
 
-    def pieces(self, part=None):
-        yield from super().pieces(part)
-        marker = self.policies.parent / "died"
+    def piece(self, chunk, rejects=None):
+        part = Path(chunk.book.origin.source)
+        marker = part.parents[2] / "died"
         if "income=5000" in str(part) and not marker.exists():
             marker.touch()
             os._exit(1)
+        return super().piece(chunk, rejects)
 
 
 def test_a_worker_lost_part_way(client, dataset):
     product, before = th.read_product(PRODUCT), set(client.run(os.getpid).values())
-    found = pl.concat(piece.results for piece in cluster.pieces(client, Fatal(*product, dataset)))
+    steps = runner.steps(Fatal(*product), dataset, client=client)
+    found = pl.concat(step.partial.results for step in steps)
     assert (dataset.parent / "died").exists()
     assert len(before & set(client.run(os.getpid).values())) == 1
     assert found.equals(th.value_portfolio(*product, dataset))
@@ -133,3 +139,60 @@ def test_a_book_of_several_products(client, tmp_path):
     given = contract, basis, tmp_path / "book", {"worse": {"dead": 1.1}}
     found = cluster.value_dataset(client, *given, future=True)
     assert found.equals(th.risk.scenarios(*given, by_policy=True, future=True))
+
+
+@pytest.fixture
+def large(tmp_path, monkeypatch):
+    """One file of many row groups, which the chunks do not line up with."""
+    monkeypatch.setattr(batches, "CHUNK_ROWS", 250)
+    band = pl.Series([1.0, float("nan"), None] * 300)
+    frame = pl.DataFrame(policies(900)).with_columns(income=1000, band=band)
+    frame.write_parquet(tmp_path / "large.parquet", row_group_size=100)
+    return tmp_path / "large.parquet"
+
+
+def test_tasks_come_back_in_order(client):
+    tasks = [partial(pow, k, 2) for k in range(20)]
+    assert list(in_order(tasks, client)) == list(in_order(tasks)) == [k * k for k in range(20)]
+
+
+def test_a_large_file_is_split(client, large):
+    product = th.read_product(PRODUCT)
+    steps = list(runner.steps(ValueJob(*product), large, client=client))
+    assert [step.policies for step in steps] == [250, 250, 250, 150]
+    assert [step.progress for step in steps] == [250 / 900, 500 / 900, 750 / 900, 1]
+    found = pl.concat(step.partial.results for step in steps)
+    assert found["id"].to_list() == [str(row) for row in range(1, 901)]
+    assert found.equals(th.value_portfolio(*product, large))
+
+
+def test_rows_keep_their_numbers_in_a_split_file(client, large):
+    frame, row = pl.read_parquet(large), pl.int_range(1, 901)
+    age = pl.when(row == 777).then(70).when(row == 800).then(None).otherwise("issue_age")
+    frame.with_columns(issue_age=age).write_parquet(large, row_group_size=100)
+    product = th.read_product(PRODUCT)
+    with pytest.raises(th.InputError, match=r"large\.parquet, row 777, column"):
+        cluster.value_dataset(client, *product, large)
+    *_, last = runner.steps(ValueJob(*product), large, client=client, keep_going=True)
+    assert ([fault.row for fault in last.rejects], last.policies) == ([777, 800], 148)
+
+
+def test_analyses_have_the_bits_of_a_local_run(client, large):
+    given = *th.read_product(PRODUCT), large
+    for by in (None, "band"):
+        flows = th.portfolio_cashflows(*given, by=by, client=client)
+        assert flows.equals(th.portfolio_cashflows(*given, by=by))
+    assert flows.filter(start=0, payment=flows["payment"][0]).height == 3
+    slopes = th.risk.sensitivities(*given, client=client)
+    assert slopes.to_frame().equals(th.risk.sensitivities(*given).to_frame())
+
+
+def test_what_a_cluster_cannot_take(client, large, tmp_path):
+    product = th.read_product(PRODUCT)
+    for source in (pl.read_parquet(large), PRODUCT.with_name("policies.csv")):
+        with pytest.raises(th.InputError, match="a cluster reads a Parquet file"):
+            th.portfolio_cashflows(*product, source, client=client)
+    with pytest.raises(th.InputError, match="local run"):
+        th.portfolio_cashflows(*product, large, per_policy=tmp_path / "f.parquet", client=client)
+    with pytest.raises(th.InputError, match="Client, not str"):
+        th.risk.sensitivities(*product, large, client="cluster")

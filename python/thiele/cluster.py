@@ -1,81 +1,24 @@
-"""Valuation of a partitioned Parquet dataset on a Dask cluster. It needs the `dask` extra."""
+"""Valuation of a Parquet file or dataset on a Dask cluster. It needs the `dask` extra."""
 
 from __future__ import annotations
 
 import os
-from collections import deque
-from collections.abc import Iterator, Mapping
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from thiele._book.cases import Bases, Contracts
-from thiele._policies import batches
-from thiele.errors import InputError, ThieleError
+from thiele._jobs import runner
+from thiele._jobs.tasks import check_client
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.risk import stress
-from thiele.runs import Piece, Run
+from thiele.runs import ValueJob
 
 if TYPE_CHECKING:
     import polars as pl
 
 __all__ = ["value_dataset"]
-
-
-def _value_part(run: Run, part: Path) -> list[Piece]:
-    return list(run.pieces(part))
-
-
-@contextmanager
-def _losses(client: Any) -> Iterator[None]:
-    """Turns the loss of the scheduler, or of every worker that tried a task, into one error."""
-    from distributed import KilledWorker
-
-    try:
-        yield
-    except ThieleError:
-        raise
-    except Exception as error:
-        if isinstance(error, KilledWorker):
-            raise ThieleError(f"the cluster failed: {error}") from error
-        if isinstance(error, CancelledError | OSError) or client.status != "running":
-            reason = getattr(error, "reason", None) or str(error).partition("\n")[0] or repr(error)
-            raise ThieleError(
-                f"the cluster failed, or its scheduler went away: {reason}"
-            ) from error
-        raise
-
-
-def pieces(client: Any, run: Run) -> Iterator[Piece]:
-    """The run's pieces in order. Each file of the dataset is one task.
-
-    A task has no side effects, so the scheduler can simply run it again if its worker is lost.
-    Only a few are outstanding at a time, which bounds the memory that results wait in.
-    """
-    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
-        raise InputError(f"this needs a dask.distributed.Client, not {type(client).__name__}")
-    options, parts = batches.dataset_parts(run.policies, run.needs, run.options)
-    # Links keep their names, which may be partitions. Dask's own threads fill each worker.
-    run = replace(run, policies=run.policies.absolute(), options=options, threads=run.threads or 1)
-    pending: deque[Any] = deque()
-    try:
-        with _losses(client):
-            window = 2 * max(sum(client.nthreads().values()), 1)
-        for done in range(len(parts)):
-            with _losses(client):
-                for part in parts[done + len(pending) : done + window]:
-                    pending.append(client.submit(_value_part, run, part, pure=False))
-                found = pending[0].result()
-            for piece in found:
-                yield piece._replace(progress=(done + 1) / len(parts))
-            pending.popleft()
-    finally:
-        if pending and client.status == "running":
-            with suppress(ThieleError), _losses(client):
-                client.cancel(list(pending))
 
 
 def value_dataset(
@@ -101,22 +44,14 @@ def value_dataset(
     from thiele.io.results.writing import ResultWriter, protect, provenance
 
     bases = stress.stressed_bases(basis, scenarios or {})
-    run = Run(
-        contract,
-        basis,
-        as_path(policies),
-        bases,
-        options=options,
-        rtol=rtol,
-        threads=threads,
-        future=future,
-    )
+    job = ValueJob(contract, basis, bases, rtol=rtol, threads=threads, future=future)
+    path = as_path(policies)
+    check_client(client)
     if output is None:
-        return pl.concat(piece.results for piece in pieces(client, run))
-    protect([as_path(output)], [run.policies])
-    totals = []
-    with ResultWriter(output, provenance(run.tolerance, [run.policies])) as writer:
-        for piece in pieces(client, run):
-            writer.write(piece.results)
-            totals.append(piece.totals)
-    return stress.added(totals)
+        with closing(runner.steps(job, path, options, client=client)) as steps:
+            return pl.concat(step.partial.results for step in steps)
+    protect([as_path(output)], [path])
+    with ResultWriter(output, provenance(job.lineup.effort.rtol, [path])) as writer:
+        return runner.run(
+            job, path, options, client=client, watch=lambda step: writer.write(step.partial.results)
+        )

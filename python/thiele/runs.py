@@ -1,77 +1,66 @@
-"""A valuation of a file, piece by piece, as the command line and a cluster both run it."""
+"""The jobs that value or check a file, as the command line and a cluster both run them."""
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from thiele._book.cases import Bases, Contracts
-from thiele._book.columns import ColumnUse, Needs
-from thiele._policies import batches
-from thiele.errors import Fault, InputError
-from thiele.io.options import FileOptions
+from thiele._book.cases import Bases
+from thiele._policies.batches import Chunk, Rejects
+from thiele.errors import InputError
 from thiele.risk import stress
-from thiele.valuation.lineup import Lineup
+from thiele.valuation import checks
+from thiele.valuation.jobs import LineupJob
 from thiele.valuation.portfolio import value_chunks
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-class Piece(NamedTuple):
-    """Some policies' results, their totals by scenario, and the rows that were set aside."""
+class Values(NamedTuple):
+    """Some policies' results, and their totals by scenario."""
 
     results: pl.DataFrame
     totals: pl.DataFrame
-    policies: int
-    rejects: list[Fault]
-    progress: float
-    use: ColumnUse
 
 
 @dataclass(frozen=True)
-class Run:
-    """Everything that a worker needs. With `keep_going`, bad rows are not an error."""
+class ValueJob(LineupJob):
+    """Its answer is the totals. Each policy's results are in the pieces."""
 
-    contract: Contracts
-    basis: Bases
-    policies: Path
     scenarios: Mapping[str, Bases] = field(default_factory=dict)
     deviation: bool = False
-    keep_going: bool = False
-    options: FileOptions | None = None
-    rtol: float | None = None
-    threads: int | None = None
-    future: bool = False
 
-    def _lineup(self) -> Lineup:
-        products = self.contract, self.basis, self.scenarios
-        return Lineup(*products, rtol=self.rtol, threads=self.threads, future=self.future)
-
-    @property
-    def tolerance(self) -> float:
-        return self._lineup().effort.rtol
-
-    @property
-    def needs(self) -> Needs:
-        return self._lineup().needs
-
-    def pieces(self, part: Path | None = None) -> Generator[Piece, None, None]:
-        """The whole file in order, or one part of a Parquet dataset."""
-        lineup = self._lineup()
+    def __post_init__(self) -> None:
         if self.scenarios and self.deviation:
             raise InputError("the standard deviation is not available together with scenarios")
-        faults: list[Fault] = []
-        rejects = faults.extend if self.keep_going else None
-        chunks = batches.chunks(self.policies, lineup.needs, self.options, part)
-        valued = (
-            stress.scenario_chunks(lineup, chunks, rejects)
+
+    def _others(self) -> dict[str, Bases]:
+        return dict(self.scenarios)
+
+    def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> Values:
+        ((good, results),) = (
+            stress.scenario_chunks(self.lineup, [chunk], rejects)
             if self.scenarios
-            else value_chunks(lineup, chunks, self.deviation, rejects)
+            else value_chunks(self.lineup, [chunk], self.deviation, rejects)
         )
-        for chunk, results in valued:
-            totals = stress.totals(chunk, results.drop("deviation", "net_deviation", strict=False))
-            yield Piece(results, totals, chunk.book.size, faults.copy(), chunk.progress, chunk.use)
-            faults.clear()
+        summable = results.drop("deviation", "net_deviation", strict=False)
+        return Values(results, stress.totals(good, summable))
+
+    def result(self, partials: Iterable[Values]) -> pl.DataFrame:
+        return stress.added(values.totals for values in partials)
+
+
+@dataclass(frozen=True)
+class CheckJob(LineupJob):
+    """Its answer is the number of good policies."""
+
+    def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> int:
+        good, _ = self.lineup.attempt(
+            chunk, lambda part: checks.check(part.plan, part.book, part.effort.threads), rejects
+        )
+        return good.book.size
+
+    def result(self, partials: Iterable[int]) -> int:
+        return sum(partials)

@@ -14,6 +14,7 @@ from thiele._book.book import Book, Labels, Numbers, Origin
 from thiele._book.columns import DEFAULTS, STATE_COLUMNS, ColumnUse, Needs
 from thiele._book.controls import CASE
 from thiele._engine.numerals import Numerals
+from thiele._policies.spans import Span
 from thiele.errors import AccuracyError, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
@@ -133,17 +134,16 @@ def column_use(path: Path, needs: Needs, options: FileOptions | None) -> ColumnU
     return next(read_policies(path, needs, options, batch_rows=1)).use
 
 
-def dataset_parts(
+def dataset_spans(
     path: Path, needs: Needs, options: FileOptions | None
-) -> tuple[FileOptions, list[Path]]:
-    """Options with which `chunks` can read each part of a dataset on its own, and those parts."""
-    from thiele._policies.reading import settled_options
+) -> tuple[FileOptions, list[Span]]:
+    """Options with which `chunks` can read each chunk of a dataset on its own, and those chunks."""
+    from thiele._policies.reading import split_dataset
     from thiele.io.files import kind_of
-    from thiele.io.text.datasets import parquet_parts
 
     if not path.is_dir() and kind_of(path) != "parquet":
         raise InputError(f"{path}: a cluster reads a Parquet file or a folder of them")
-    return settled_options(path, needs, options), parquet_parts(path.absolute())
+    return split_dataset(path, needs, options, CHUNK_ROWS)
 
 
 def _codes(labels: pl.Series, known: tuple[str, ...]) -> Floats:

@@ -18,6 +18,7 @@ from thiele._policies.sources.feed import Feed
 from thiele._policies.sources.frame import frame_feed
 from thiele._policies.sources.parquet import Dataset
 from thiele._policies.sources.text import text_feed
+from thiele._policies.spans import Span
 from thiele.errors import InputError
 from thiele.io.files import PathLike, as_path, kind_of
 from thiele.io.option_names import option
@@ -31,11 +32,12 @@ def read_policies(
     options: FileOptions | None = None,
     *,
     batch_rows: int = 500_000,
-    part: PathLike | None = None,
+    part: PathLike | Span | None = None,
 ) -> Iterator[Batch]:
     """The policies in a file or a Parquet dataset, at most `batch_rows` at a time.
 
     With `part`, which is one of `parquet_parts(path)`, that file of the dataset is read alone.
+    With a span, only its rows are, and they keep their numbers in the file.
     """
     file, options = as_path(path), given(options)
     size = limits.whole(batch_rows, "batch_rows", 1)
@@ -47,7 +49,7 @@ def read_policies(
         _refuse_cells(file, options)
         dataset = Dataset(file, needs, options)
         notation.settle_all(dataset.written())
-        feeds = dataset.feeds(None if part is None else as_path(part))
+        feeds = dataset.feeds(part if part is None or isinstance(part, Span) else as_path(part))
         return chain.from_iterable(_batches(feed, needs, notation, size) for feed in feeds)
     if kind == "workbook":
         from thiele._policies.sources.workbook import workbook_feed
@@ -69,13 +71,15 @@ def adapt_frame(policies: Any, needs: Needs, options: FileOptions | None) -> Bat
     return clean(cells, feed.match, needs, notation, 1.0)
 
 
-def settled_options(path: PathLike, needs: Needs, options: FileOptions | None) -> FileOptions:
-    """The options with a dataset's notation in them, so that each part can be read on its own."""
+def split_dataset(
+    path: PathLike, needs: Needs, options: FileOptions | None, size: int
+) -> tuple[FileOptions, list[Span]]:
+    """The options with a dataset's notation in them, and its spans of at most `size` rows."""
     options = given(options)
-    notation = Notation(options)
-    notation.settle_all(Dataset(as_path(path), needs, options).written())
+    notation, dataset = Notation(options), Dataset(as_path(path), needs, options)
+    notation.settle_all(dataset.written())
     order: Any = notation.date_order
-    return replace(options, decimal=notation.decimal, date_order=order)
+    return replace(options, decimal=notation.decimal, date_order=order), dataset.spans(size)
 
 
 def _refuse_cells(source: object, options: FileOptions) -> None:

@@ -1,4 +1,4 @@
-"""The commands that analyse a portfolio: cash flows, solidarity and the report."""
+"""The commands that analyse a portfolio: cash flows, sensitivities, solidarity and the report."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from typing import Annotated
 
 from typer import Option
 
-from thiele._policies import batches
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
-from thiele.valuation.flow_totals import FlowTotals
+from thiele.valuation.flow_totals import ONLY_LOCAL, CashFlowJob
 from thiele.valuation.lineup import Lineup
 
 
@@ -29,29 +28,52 @@ def cashflows(
     import polars as pl
 
     job.protect([output, per_policy])
-    lineup, names = job.lineup, list(dict.fromkeys(by or ()))
-    totals, summary = FlowTotals(lineup, frequency, names), []
+    if per_policy and job.scheduler is not None:
+        raise InputError(ONLY_LOCAL)
+    names, summary = list(dict.fromkeys(by or ())), []
+    contract, basis = job.described.contract, job.described.basis
     with ExitStack() as stack:
         policies, periods = (
             path and stack.enter_context(job.writer(path)) for path in (per_policy, output)
         )
-        advance = stack.enter_context(terminal.progress("Projecting"))
-        for chunk in batches.chunks(job.policies, lineup.needs.keeping(names), job.options):
-            totals.add(chunk, policies.write if policies else None)
-            advance(chunk.progress)
-        for flows in totals.frames():
+        each = policies.write if policies else None
+        work = CashFlowJob(contract, basis, frequency, names, each, **job.settings)
+        done = job.run(work, "Projecting")
+        for flows in done.answer.frames():
             if periods:
                 periods.write(flows)
             payments = flows.group_by(*names, "payment", "kind", maintain_order=True)
             summary.append(payments.agg(pl.sum("amount", "present_value")))
     terminal.show_frame(pl.concat(summary))
-    terminal.show_use(chunk.use)
+    terminal.show_use(done.use)
     if output:
         terminal.say(f"\nThe payments of each period are in {output}.")
     else:
         terminal.say("\nGive -o FILE to write the payments of each period.")
     if per_policy:
         terminal.say(f"Each policy's own are in {per_policy}.")
+
+
+def sensitivities(job: Job, output: Output = None) -> None:
+    """Differentiate premiums and reserves with respect to each rate and to interest."""
+    from thiele.risk.sensitivity import SensitivityJob
+
+    job.protect([output])
+    work = SensitivityJob(job.described.contract, job.described.basis, **job.settings)
+    if output is None:
+        done = job.run(work, "Differentiating")
+    else:
+        with job.writer(output) as file:
+            done = job.run(work, "Differentiating", lambda s: file.write(s.partial.to_frame()))
+    terminal.say(f"Derivatives, summed over {terminal.counted(done.policies)}:\n")
+    terminal.show_frame(done.answer)
+    terminal.say(
+        "\nA rate that is 1% higher, or interest that is one percentage point higher, changes a "
+        "total by about a hundredth of its figure."
+    )
+    terminal.show_use(done.use)
+    if output:
+        terminal.say(f"\nEach policy's own are in {output}.")
 
 
 def _factors(texts: list[str] | None) -> dict[str, list[float] | None]:
@@ -80,6 +102,8 @@ def solidarity(
     from thiele.solidarity import cross_subsidy
 
     job.protect([output])
+    if job.scheduler is not None:
+        raise InputError("solidarity does not run on a cluster")
     factors, groups = _factors(tariff), _factors(by)
     writer = job.writer(output) if output else None
     contract, basis = job.described.contract, job.described.basis
@@ -125,6 +149,8 @@ def report(
     from thiele.report import write_report
 
     job.protect([output])
+    if job.scheduler is not None:
+        raise InputError("the report does not run on a cluster")
     with terminal.progress("Reporting") as advance:
         write_report(
             job.product,

@@ -20,6 +20,7 @@ for _command in (
     valuing.value,
     valuing.check,
     analyses.cashflows,
+    analyses.sensitivities,
     analyses.solidarity,
     analyses.report,
 ):

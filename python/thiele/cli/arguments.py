@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Generic, TypedDict
 
 from typer import Argument, Option
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._jobs import runner
+from thiele._jobs.job import Answer, Partial, PortfolioJob
 from thiele._policies import batches
-from thiele.errors import InputError
+from thiele.cli import terminal
+from thiele.errors import InputError, require_extra
 from thiele.io.options import FileOptions
 from thiele.valuation.lineup import Lineup
 
@@ -28,6 +33,24 @@ Output = Annotated[
 ]
 
 
+class Settings(TypedDict):
+    """The keywords that every job takes."""
+
+    rtol: float | None
+    threads: int | None
+    future: bool
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Answer]):
+    """A job's answer, the numbers of good and of rejected rows, and how the columns were used."""
+
+    answer: Answer
+    policies: int
+    rejected: int
+    use: ColumnUse
+
+
 @dataclass(frozen=True)
 class Job:
     """A product, its policies, and how to read and value them."""
@@ -38,6 +61,56 @@ class Job:
     rtol: float | None
     threads: int | None
     future: bool = False
+    scheduler: str | None = None
+
+    @property
+    def settings(self) -> Settings:
+        return {"rtol": self.rtol, "threads": self.threads, "future": self.future}
+
+    @contextmanager
+    def client(self) -> Iterator[Any]:
+        """A Dask client, or None without `--scheduler`."""
+        if self.scheduler is None:
+            yield None
+            return
+        require_extra("distributed", "dask")
+        from distributed import Client
+
+        try:
+            client = Client(self.scheduler, timeout=15)
+        except (OSError, ValueError) as error:
+            raise InputError(f"there is no Dask scheduler at {self.scheduler}: {error}") from None
+        # Dask logs a traceback for each connection that it loses.
+        logging.disable(logging.CRITICAL)
+        try:
+            with client:
+                yield client
+        finally:
+            logging.disable(logging.NOTSET)
+
+    def run(
+        self,
+        work: PortfolioJob[Partial, Answer],
+        action: str,
+        watch: Callable[[runner.Step[Partial]], None] | None = None,
+        *,
+        keep_going: bool = False,
+    ) -> Outcome[Answer]:
+        """Streams the policies through `work`, under a bar that is named `action`."""
+        seen: list[tuple[int, int, ColumnUse]] = []
+
+        def note(step: runner.Step[Partial]) -> None:
+            if watch is not None:
+                watch(step)
+            seen.append((step.policies, len(step.rejects), step.use))
+            advance(step.progress)
+
+        with self.client() as client, terminal.progress(action) as advance:
+            answer = runner.run(
+                work, self.policies, self.options, client=client, keep_going=keep_going, watch=note
+            )
+        good, bad, uses = zip(*seen, strict=True)
+        return Outcome(answer, sum(good), sum(bad), uses[-1])
 
     @functools.cached_property
     def described(self) -> builder.ProductFile:
@@ -95,6 +168,9 @@ def _job(
     future: Annotated[
         bool, Option("--future", help="Allow policies that are issued after the valuation date.")
     ] = False,
+    scheduler: Annotated[
+        str | None, Option(help="Run on the Dask cluster at this address.", metavar="ADDRESS")
+    ] = None,
     date: Annotated[str | None, _reading("The valuation date, for policies with dates.")] = None,
     column: Annotated[
         list[str] | None, _reading("The file's header for a column.", metavar="NAME=HEADER")
@@ -136,7 +212,7 @@ def _job(
         cells=cells,
         units=named_values(unit, "--unit needs NAME=UNIT"),
     )
-    return Job(product, policies, options, rtol, threads, future)
+    return Job(product, policies, options, rtol, threads, future, scheduler)
 
 
 def named_values(texts: list[str] | None, rule: str) -> dict[str, str]:

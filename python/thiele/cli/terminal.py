@@ -35,6 +35,10 @@ def complain(message: str) -> None:
     Console(stderr=True).print(Text("error: ", "bold red") + _text(message), soft_wrap=True)
 
 
+def counted(count: int, one: str = "policy", many: str = "policies") -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
 def figure(value: object) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)

@@ -20,6 +20,7 @@ from thiele.report.typical import Typical
 from thiele.risk.sensitivity import derivatives, factor_rows
 from thiele.risk.stress import in_scenario
 from thiele.valuation import portfolio, pricing
+from thiele.valuation.flow_totals import chunk_flows
 from thiele.valuation.future import brought_back
 from thiele.valuation.lineup import Lineup, Part
 
@@ -113,7 +114,7 @@ class Survey:
             self.refusals[name] = _reason(error)
 
     def _add_cashflows(self, chunk: Chunk) -> None:
-        flows = portfolio.cashflow_chunks(self.lineup, [chunk], 1, [])
+        flows = pl.concat(chunk_flows(self.lineup, chunk, 1, []).frames())
         both = flows if self.cashflows is None else pl.concat([self.cashflows, flows])
         self.cashflows = both.group_by("start", "end", "payment", "kind", maintain_order=True).sum()
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from thiele._book.book import Book
 from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FUTURE, LEVEL
 from thiele._engine.program import Effort
-from thiele._policies import batches
+from thiele._jobs import runner
+from thiele._policies.batches import Chunk, Rejects
 from thiele._systems.equivalence import SOLVE
 from thiele._systems.features import Analysis
 from thiele._systems.plan import Plan
@@ -23,7 +25,8 @@ from thiele.model import arrow
 from thiele.risk.derivatives import of_reserve
 from thiele.valuation import pricing
 from thiele.valuation.future import deferral, deferral_slope
-from thiele.valuation.lineup import Lineup, Part
+from thiele.valuation.jobs import LineupJob
+from thiele.valuation.lineup import Lineup
 
 if TYPE_CHECKING:
     import polars as pl
@@ -105,6 +108,48 @@ class Sensitivities(Viewable):
         return [(factor, f"premium {a:,.6g}, reserve {b:,.6g}") for factor, a, b in rows]
 
 
+@dataclass(frozen=True)
+class SensitivityJob(LineupJob):
+    """Its answer is the totals. Each policy's derivatives are in the pieces."""
+
+    def __post_init__(self) -> None:
+        for plan in self.lineup.plans:
+            plan.require(Analysis.SENSITIVITIES)
+            if plan.natural:
+                raise InputError(
+                    "natural premiums have no one level to differentiate: use risk.scenarios"
+                )
+
+    def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> Sensitivities:
+        lineup = self.lineup
+        good, parts = lineup.attempt(
+            chunk, lambda part: derivatives(part.plan, part.book, part.effort), rejects
+        )
+        factors = [*map(arrow, lineup.links), "interest"]
+        arrays = np.zeros((2, len(factors), good.book.size))
+        for part, both in parts:
+            for whole, own in zip(arrays, both, strict=True):
+                for row, values in zip(factor_rows(lineup, part.plan), own, strict=True):
+                    whole[row, part.where] = values
+        return Sensitivities(factors, good.ids(), good.book.array("count"), *arrays)
+
+    def result(self, partials: Iterable[Sensitivities]) -> pl.DataFrame:
+        import polars as pl
+
+        totals = pl.concat(found.total() for found in partials)
+        return totals.group_by("factor", maintain_order=True).sum()
+
+
+def _joined(pieces: Sequence[Sensitivities]) -> Sensitivities:
+    import polars as pl
+
+    if len(pieces) == 1:
+        return pieces[0]
+    ids, count = pl.concat([p._ids for p in pieces]), np.concatenate([p._count for p in pieces])
+    arrays = (np.hstack([p._arrays[name] for p in pieces]) for name in ("premium", "reserve"))
+    return Sensitivities(list(pieces[0].factors), ids, count, *arrays)
+
+
 def sensitivities(
     contract: Contracts,
     basis: Bases,
@@ -114,29 +159,16 @@ def sensitivities(
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> Sensitivities:
-    """The derivatives of the premium and the reserve, for one policy or a portfolio."""
-    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
-    for plan in lineup.plans:
-        plan.require(Analysis.SENSITIVITIES)
-        if plan.natural:
-            raise InputError(
-                "natural premiums have no one level to differentiate: use risk.scenarios"
-            )
+    """The derivatives of the premium and the reserve, for one policy or a portfolio.
 
-    def work(part: Part) -> tuple[Floats, Floats]:
-        return derivatives(part.plan, part.book, part.effort)
-
-    chunk, parts = lineup.attempt(batches.whole(policies, lineup.needs, options), work)
-    factors = [*map(arrow, lineup.links), "interest"]
-    arrays = np.zeros((2, len(factors), chunk.book.size))
-    for part, both in parts:
-        for whole, own in zip(arrays, both, strict=True):
-            for row, values in zip(factor_rows(lineup, part.plan), own, strict=True):
-                whole[row, part.where] = values
-    found = Sensitivities(factors, chunk.ids(), chunk.book.array("count"), *arrays)
+    With a Dask `client`, a Parquet file or dataset is valued on its cluster.
+    """
+    job = SensitivityJob(contract, basis, rtol=rtol, threads=threads, future=future)
+    found = _joined([step.partial for step in runner.steps(job, policies, options, client=client)])
     if isinstance(policies, Mapping) and not any(map(np.ndim, policies.values())):
         found.premium, found.reserve = (
-            dict(zip(factors, a[:, 0].tolist(), strict=True)) for a in arrays
+            dict(zip(found.factors, a[:, 0].tolist(), strict=True)) for a in found._arrays.values()
         )
     return found

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thiele import limits
 from thiele._book.book import Book
+from thiele._book.columns import Needs
 from thiele._book.controls import FUTURE
-from thiele._policies.batches import Chunk
+from thiele._policies.batches import Chunk, Rejects
 from thiele.errors import InputError
 from thiele.limits import Floats
 from thiele.valuation import cashflows, flow_rows, pricing
 from thiele.valuation.future import deferral
+from thiele.valuation.jobs import LineupJob
 from thiele.valuation.lineup import Lineup, Part
+from thiele.valuation.spool import Spool
 
 if TYPE_CHECKING:
     import polars as pl
@@ -37,69 +40,133 @@ def summed_flows(part: Part, book: Book, frequency: int) -> Floats:
 
 
 class FlowTotals:
-    """The sums so far for each distinct combination of the columns `by`."""
+    """The sums so far for each distinct combination of the columns `by`.
 
-    def __init__(self, lineup: Lineup, frequency: int, by: Sequence[str]) -> None:
+    Groups are numbered as they come, since a NaN in a key would not survive pickling as itself.
+    """
+
+    def __init__(self, payments: Mapping[str, str], frequency: int, by: Sequence[str]) -> None:
         import polars as pl
 
-        self._lineup, self._groups, self._by = lineup, lineup.groups, list(by)
+        self._payments, self._by = dict(payments), list(by)
         self._frequency = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
-        for name in set(by) & set(flow_rows.blank(self._groups, pl.DataFrame()).columns):
+        for name in set(by) & set(flow_rows.blank(self._payments, pl.DataFrame()).columns):
             raise InputError(f'cash flows cannot be grouped by "{name}", which is a result column')
-        self._sums: dict[tuple[Any, ...], Floats] = {}
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self._sums = Spool()
         self._keys: list[pl.DataFrame] = []
 
-    def add(self, chunk: Chunk, each: Callable[[pl.DataFrame], None] | None = None) -> None:
-        """Counts some policies. `each` is given their own cash flows, a few policies at a time.
-
-        After an error the sums mean nothing.
-        """
-        good, found = self._lineup.attempt(chunk, lambda part: self._count(chunk.frame, part))
-        if self._by and not self._keys:
-            self._keys.append(chunk.frame.select(self._by).clear())
-        if each is not None:
-            parts = [part._replace(book=priced) for part, priced in found]
-            for frame in flow_rows.of_policies(self._groups, good.ids(), parts, self._frequency):
-                each(frame)
-
-    def _count(self, frame: pl.DataFrame, part: Part) -> Book:
-        """Adds the part to the sums, and gives its book back priced."""
-        book = pricing.priced(part.plan, part.book, part.effort)
-        if not self._by:
-            self._count_group((), part, book)
-            return book
-        frame = frame.select(self._by)
-        frame = frame if book.positions is None else frame[book.positions]
-        # No group can have the name of a result column.
-        groups = frame.with_row_index("start").group_by(self._by, maintain_order=True).all()
-        keys, new = groups.drop("start"), []
-        for k, (values, rows) in enumerate(zip(keys.rows(), groups["start"], strict=True)):
-            # A NaN equals no other, but a tuple finds the very same one.
-            key = tuple(math.nan if value != value else value for value in values)
-            if key not in self._sums:
+    def _numbered(self, keys: pl.DataFrame) -> list[int]:
+        numbers, new = [], []
+        for k, values in enumerate(keys.rows() if self._by else [()]):
+            # A NaN equals no other.
+            key = tuple(() if value != value else value for value in values)
+            if key not in self._numbers:
                 new.append(k)
-            self._count_group(key, part, book.take(rows.to_numpy().astype(np.int64)))
-        self._keys.append(keys[new])
-        return book
+            numbers.append(self._numbers.setdefault(key, len(self._numbers)))
+        if self._by:
+            self._keys.append(keys[new] if new else keys.clear())
+        return numbers
 
-    def _count_group(self, key: tuple[Any, ...], part: Part, book: Book) -> None:
-        flows = flow_rows.widened(
-            self._groups, part.plan, summed_flows(part, book, self._frequency)
-        )
-        self._sums[key] = cashflows.added(self._sums[key], flows) if key in self._sums else flows
+    def count(self, frame: pl.DataFrame, parts: Iterable[Part]) -> None:
+        """Adds parts whose books are priced. `frame` has the rows of the chunk as it was read."""
+        frame = frame.select(self._by)
+        if self._by:
+            self._numbered(frame.clear())
+        for part in parts:
+            keys, books = frame, iter([part.book])
+            if self._by:
+                own = frame if part.book.positions is None else frame[part.book.positions]
+                # No group can have the name of a result column.
+                groups = own.with_row_index("start").group_by(self._by, maintain_order=True).all()
+                keys = groups.drop("start")
+                rows = (index.to_numpy().astype(np.int64) for index in groups["start"])
+                books = map(part.book.take, rows)
+            for number, book in zip(self._numbered(keys), books, strict=True):
+                flows = summed_flows(part, book, self._frequency)
+                self._sums.add(number, flow_rows.widened(self._payments, part.plan, flows))
+
+    def merge(self, other: FlowTotals) -> None:
+        import polars as pl
+
+        if other._numbers:
+            keys = pl.concat(other._keys) if self._by else pl.DataFrame()
+            for theirs, number in enumerate(self._numbered(keys)):
+                self._sums.add(number, other._sums[theirs])
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """The rows, in the order of the groups' values. A group is never split between frames."""
         import polars as pl
 
-        keys, sums = pl.DataFrame(), list(self._sums.values())
+        keys, order = pl.DataFrame(), list(self._numbers.values())
         if self._by:
             keys = pl.concat(self._keys).with_row_index("start").sort(self._by)
-            keys, sums = keys.drop("start"), [sums[k] for k in keys["start"]]
-        yield flow_rows.blank(self._groups, keys)
-        periods = np.array([len(flows) for flows in sums], dtype=np.int64)
-        for run in flow_rows.runs(self._groups, periods):
-            padded = np.zeros((len(sums[run]), periods[run].max(), 2, len(self._groups)))
-            for room, flows in zip(padded, sums[run], strict=True):
-                room[: len(flows)] = flows
-            yield flow_rows.keyed(self._groups, keys[run], padded, self._frequency)
+            keys, order = keys.drop("start"), keys["start"].to_list()
+        yield flow_rows.blank(self._payments, keys)
+        periods = np.array([self._sums.length(number) for number in order], dtype=np.int64)
+        for run in flow_rows.runs(self._payments, periods):
+            padded = np.zeros((len(order[run]), periods[run].max(), 2, len(self._payments)))
+            for room, number, length in zip(padded, order[run], periods[run], strict=True):
+                room[:length] = self._sums[number]
+            yield flow_rows.keyed(self._payments, keys[run], padded, self._frequency)
+
+
+def chunk_flows(
+    lineup: Lineup,
+    chunk: Chunk,
+    frequency: int,
+    by: Sequence[str],
+    each: Callable[[pl.DataFrame], None] | None = None,
+    rejects: Rejects | None = None,
+) -> FlowTotals:
+    """One chunk's sums. `each` is given its policies' own flows, a few policies at a time."""
+
+    def attempt(whole: Book) -> tuple[FlowTotals, list[Part]]:
+        # The sums start again whenever bad rows are left out.
+        totals = FlowTotals(lineup.groups, frequency, by)
+        totals.count(chunk.frame, [])
+
+        def work(part: Part) -> Part:
+            priced = part._replace(book=pricing.priced(part.plan, part.book, part.effort))
+            totals.count(chunk.frame, [priced])
+            return priced
+
+        return totals, [priced for _, priced in lineup.each(whole, work)]
+
+    good, (totals, parts) = chunk.attempt(attempt, rejects)
+    if each is not None:
+        for frame in flow_rows.of_policies(lineup.groups, good.ids(), parts, frequency):
+            each(frame)
+    return totals
+
+
+@dataclass(frozen=True)
+class CashFlowJob(LineupJob):
+    """With `each` it cannot go to a cluster: one chunk's own flows would fill the memory."""
+
+    frequency: int = 12
+    by: Sequence[str] = ()
+    each: Callable[[pl.DataFrame], None] | None = None
+
+    def __post_init__(self) -> None:
+        FlowTotals(self.lineup.groups, self.frequency, self.by)  # Refuses before any reading.
+
+    @property
+    def needs(self) -> Needs:
+        return self.lineup.needs.keeping(self.by)
+
+    def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> FlowTotals:
+        return chunk_flows(self.lineup, chunk, self.frequency, self.by, self.each, rejects)
+
+    def result(self, partials: Iterable[FlowTotals]) -> FlowTotals:
+        others = iter(partials)
+        totals = next(others)
+        for other in others:
+            totals.merge(other)
+        return totals
+
+
+ONLY_LOCAL = (
+    "each policy's own cash flows are too large to send back from a cluster: write them in a "
+    "local run"
+)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import FUTURE
+from thiele._jobs import runner
 from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
@@ -22,7 +24,7 @@ from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.valuation import moments, pricing, variance
-from thiele.valuation.flow_totals import FlowTotals
+from thiele.valuation.flow_totals import ONLY_LOCAL, CashFlowJob
 from thiele.valuation.future import brought_back, deferral
 from thiele.valuation.levels import balanced
 from thiele.valuation.lineup import Lineup, Part, gathered
@@ -99,21 +101,6 @@ def column_names(names: str | Sequence[str] | None, what: str) -> list[str]:
     return list(dict.fromkeys(listed))
 
 
-def cashflow_chunks(
-    lineup: Lineup,
-    chunks: Iterable[Chunk],
-    frequency: int,
-    by: Sequence[str],
-    each: Callable[[pl.DataFrame], None] | None = None,
-) -> pl.DataFrame:
-    import polars as pl
-
-    totals = FlowTotals(lineup, frequency, by)
-    for chunk in chunks:
-        totals.add(chunk, each)
-    return pl.concat(totals.frames())
-
-
 def portfolio_cashflows(
     contract: Contracts,
     basis: Bases,
@@ -126,27 +113,32 @@ def portfolio_cashflows(
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> Any:
     """Expected payments by period since the valuation date, in total or `by` policy columns.
 
     With `per_policy`, each policy's own are also streamed to that file, such as "flows.parquet".
-    They have its `id`, and are not multiplied by its `count`.
+    They have its `id`, and are not multiplied by its `count`. With a Dask `client`, a Parquet file
+    or dataset is projected on its cluster.
     """
+    import polars as pl
+
     from thiele.io.results import writing
 
-    lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
     names = column_names(by, "by")
-    parts = batches.chunks(policies, lineup.needs.keeping(names), options)
+    job = CashFlowJob(contract, basis, frequency, names, rtol=rtol, threads=threads, future=future)
+    if per_policy is not None and client is not None:
+        raise InputError(ONLY_LOCAL)
     with ExitStack() as stack:
-        each = None
         if per_policy is not None:
             inputs = [as_path(policies)] if isinstance(policies, str | os.PathLike) else []
             writing.protect([as_path(per_policy)], inputs)
             writer = writing.ResultWriter(
-                per_policy, writing.provenance(lineup.effort.rtol, inputs)
+                per_policy, writing.provenance(job.lineup.effort.rtol, inputs)
             )
-            each = stack.enter_context(writer).write
-        return like_input(policies, cashflow_chunks(lineup, parts, frequency, names, each))
+            job = replace(job, each=stack.enter_context(writer).write)
+        totals = runner.run(job, policies, options, client=client)
+        return like_input(policies, pl.concat(totals.frames()))
 
 
 def with_level(plan: Plan, what: str) -> Plan:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 from thiele._book.columns import Needs
 from thiele._policies.headers import Match, match_headers
 from thiele._policies.sources.feed import Feed
+from thiele._policies.spans import Span
 from thiele.errors import InputError
 from thiele.io.files import located
 from thiele.io.options import FileOptions
@@ -39,14 +41,24 @@ class Dataset:
         with located(part.path):
             return match_headers(part.schema.names(), self._needs, self._options)
 
-    def feeds(self, only: Path | None = None) -> Iterator[Feed]:
-        """Each file in order, or only one."""
+    def spans(self, size: int) -> list[Span]:
+        """Each file in order, cut every `size` rows. One without rows still has columns."""
+        heights = {path.absolute(): self._part(path).height for path in self.paths}
+        return [
+            Span(path, start, min(size, height - start))
+            for path, height in heights.items()
+            for start in range(0, max(height, 1), size)
+        ]
+
+    def feeds(self, only: Path | Span | None = None) -> Iterator[Feed]:
+        """Each file in order, or only one, or some rows of one."""
+        only, span = (only.path, only) if isinstance(only, Span) else (only, None)
         if only is not None and only not in self.paths:
             raise InputError(f"{only} is not a part of the Parquet dataset {self._root}")
         chosen = self.paths if only is None else [only]
         sizes = np.cumsum([0, *(path.stat().st_size for path in chosen)])
         done = (sizes / sizes[-1]).tolist()
-        return map(self._feed, chosen, done[:-1], done[1:])
+        return map(self._feed, chosen, done[:-1], done[1:], repeat(span))
 
     def written(self) -> Iterator[tuple[Cells, Match]]:
         """Only the numbers and dates that are stored as text, from all the files."""
@@ -56,7 +68,7 @@ class Dataset:
             positions = {*match.numbers.values(), *match.dates.values()}
             texts = sorted(k for k in positions if types[k] in (pl.String, pl.Categorical, pl.Enum))
             for start in range(0, part.height if texts else 0, _ROWS):
-                yield self._cells(part, start, texts), match.among(texts)
+                yield self._cells(part, start, texts, part.height), match.among(texts)
 
     def _part(self, path: Path) -> Part:
         part = self._opened.get(path) or Part(path, self._root)
@@ -64,7 +76,7 @@ class Dataset:
             self._opened[path] = part
         return part
 
-    def _feed(self, path: Path, before: float, after: float) -> Feed:
+    def _feed(self, path: Path, before: float, after: float, span: Span | None) -> Feed:
         part, first, model = self._part(path), self._first, self._model
         match = self._matched(part)
         for name in sorted(match.positions.keys() ^ model.positions.keys()):
@@ -74,17 +86,20 @@ class Dataset:
             if name != "id" and own != dtype:
                 raise InputError(f'"{name}" is {dtype} in {first.path}, but {own} in {path}')
         used = sorted(set(match.positions.values()))
+        begin, end = (0, part.height) if span is None else (span.start, span.start + span.size)
+        if end > part.height:
+            raise InputError(f"{path} has {part.height:,} rows here, but more on the client")
 
         def blocks() -> Iterator[tuple[Cells, float, float]]:
-            starts = range(0, max(part.height, 1), _ROWS)
+            starts = range(begin, max(end, begin + 1), _ROWS)
             done = np.linspace(before, after, len(starts) + 1).tolist()
             for k, start in enumerate(starts):
-                yield self._cells(part, start, used), done[k], done[k + 1]
+                yield self._cells(part, start, used, end), done[k], done[k + 1]
 
         return Feed(match.among(used), blocks)
 
-    def _cells(self, part: Part, start: int, positions: list[int]) -> Cells:
-        frame = part.read(start, _ROWS, positions)
+    def _cells(self, part: Part, start: int, positions: list[int], end: int) -> Cells:
+        frame = part.read(start, min(_ROWS, end - start), positions)
         numbers = {
             key: pl.repeat(float(text), frame.height, dtype=pl.Float64, eager=True)
             for key, text in part.partitions.items()
