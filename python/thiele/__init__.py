@@ -103,12 +103,23 @@ __all__ = [
     "year",
 ]
 
+_MODULES = (
+    "cluster",
+    "plot",
+    "products",
+    "projection",
+    "report",
+    "risk",
+    "selection",
+    "solidarity",
+)
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         """The version and the analyses are loaded when first used."""
         if name == "__version__":
             return importlib.import_module("importlib.metadata").version("thiele")
-        if name in ("cluster", "plot", "products", "report", "risk", "selection", "solidarity"):
+        if name in _MODULES:
             return importlib.import_module(f"thiele.{name}")
         raise AttributeError(f"module 'thiele' has no attribute {name!r}")

@@ -20,7 +20,16 @@ from thiele.cli.app import app
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-MODULES = [th, th.products, th.risk, th.selection, th.solidarity, th.plot, th.cluster]
+MODULES = [
+    th,
+    th.products,
+    th.projection,
+    th.risk,
+    th.selection,
+    th.solidarity,
+    th.plot,
+    th.cluster,
+]
 
 
 def signature(name, function):

@@ -11,6 +11,7 @@ from thiele._book.controls import ENTRY, REGIME
 from thiele._engine import tape
 from thiele._engine.graph import Graph, Level, When
 from thiele._engine.linear import Grid, History, Jump, Linear, Phase, Sample, Term, Variable
+from thiele.formulas.expression import walk
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import is_zero, maximum
 from thiele.limits import Floats
@@ -187,6 +188,15 @@ def smoothness(formulas: Iterable[Formula]) -> Literal["stepwise", "smooth", "ro
     if all(graph.levels[root] < Level.STEP for root in roots):
         return "stepwise"
     return "rough" if tape.roughness(graph, roots)[0] else "smooth"
+
+
+def alike(a: Formula, b: Formula) -> bool:
+    """Whether two formulas are the same operations on the same numbers, columns and tables."""
+    if a is b:
+        return True
+    variables = [part._data for part in walk([a, b]) if part._op == "recorded"]
+    graph = Graph(False, {variable: k for k, variable in enumerate(variables)})
+    return graph.lower(a) == graph.lower(b)
 
 
 def lay_out_together(

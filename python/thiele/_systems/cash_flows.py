@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 
 from thiele._book.controls import HORIZON, START, STOP, Control
@@ -22,16 +23,21 @@ ORIGIN = Control("origin")
 """When the first period begins, in years since issue."""
 
 
-def cash_flow_system(plan: Plan, first: str, *, early: int = 0, discounted: bool = False) -> Linear:
+def cash_flow_system(
+    plan: Plan, first: str, *, early: int = 0, discounted: bool = False, arising: bool = False
+) -> Linear:
     """Kolmogorov's equations without discount, and a sum for each payment to be tallied.
 
     The tally discounts at plain interest. For any other, the equations can be `discounted` instead.
     Claims that count as paid at the start of their period are left out. With `early` there are only
-    those of that frequency, at the end of their period.
+    those of that frequency, at the end of their period. With `arising`, every claim counts at its
+    value when it arises.
     """
     net = net_payments(plan, first, ceded=True)
     chain, cover = net.chain, minimum(plan.schedule.term, HORIZON)
     due = [stream for stream in net.streams if (stream.lag if stream.early else 0) == early]
+    if arising:
+        due = [replace(s, amount=chain.settled(s), lag=None, early=False) for s in net.streams]
     lags = {stream.lag for stream in due if stream.lag}
     end = plan.schedule.end
     if lags:

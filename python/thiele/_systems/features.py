@@ -49,6 +49,7 @@ REFUSALS = {
     "state, through th.duration, waiting or max_duration",
     Feature.MIXED_NATURAL: "cannot take natural premiums that are set on another basis, or are "
     "net of reinsurance",
+    Feature.PERIODIC_NATURAL: "cannot take natural premiums with a frequency",
     Feature.MOVES: "cannot take moves on dates",
     Feature.KINKS: "cannot take a minimum or maximum of th.premium or a reserve",
     Feature.VARYING_INTEREST: "cannot take interest that is a formula in time, or is by state",
@@ -66,7 +67,7 @@ _NO_SHORTCUT = Feature.DURATION | Feature.MOVES | Feature.EARLY_CLAIMS | Feature
 
 class Analysis:
     PERIODIC_NATURAL_PREMIUMS = Use("th.Natural with a frequency", Feature.DURATION)
-    PAYMENTS_ON_RESERVE = Use("th.reserve in an amount", Feature.DURATION)
+    PAYMENTS_ON_RESERVE = Use("th.reserve or th.pricing_reserve in an amount", Feature.DURATION)
     HATTENDORFF_ALLOCATION = Use("Hattendorff's allocation", _NO_THIELE)
     SENSITIVITIES = Use("risk.sensitivities, unlike risk.scenarios,", Feature.DURATION)
     LOOKING_BACK = Use("a retrospective or population reserve", Feature.INTEREST_BY_STATE)
@@ -74,6 +75,8 @@ class Analysis:
         "the loss distribution, unlike risk.simulate,", Feature.INTEREST_BY_STATE
     )
     COHORTS = Use("project_cohorts, whose premium level changes each year,", Feature.KINKS)
+    PROJECTION = Use("a projection", Feature.INTEREST_BY_STATE)
+    ZEROISING = Use("zeroising", Feature.DURATION | Feature.PERIODIC_NATURAL)
     MARGIN_ON_Q = Use("a margin on q", Feature.DURATION)
     MARGINAL_MODEL = Use("the marginal model", Feature.DURATION)
     PART_OF_TERM = Use("solidarity for part of the term", Feature.DURATION)
@@ -85,6 +88,13 @@ class Method:
     ONE_BACKWARD_SWEEP = Use(
         "reserves at all times from one sweep",
         Feature.DURATION | Feature.PERIODIC_NATURAL | Feature.RESERVE_IN_AMOUNT,
+    )
+    RESERVES_ALONG_THE_WAY = Use(
+        "a projection that reads Thiele's equations", Feature.DURATION | Feature.PERIODIC_NATURAL
+    )
+    SHADOW_LIVES = Use(
+        "the value of profits from one forward sweep",
+        _NO_SHORTCUT | Feature.NATURAL | Feature.RESERVE_IN_AMOUNT | Feature.KINKS,
     )
     AUXILIARY_RESERVES = Use("the reserves as the auxiliary system", Feature.PERIODIC_NATURAL)
     RESERVE_BY_STATE = Use("one reserve for all lives in a state", Feature.DURATION)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from thiele._engine.linear import Grid, Linear
+from thiele._engine.linear import Grid, Jump, Linear, Phase, Term, Variable
 from thiele._systems import natural
 from thiele._systems.chain import Chain
 from thiele._systems.dated_moves import DatedMove
@@ -16,7 +16,7 @@ from thiele._systems.reserve_system import Account, ReserveSystem
 from thiele._systems.schedule import Stream
 from thiele._systems.thiele import Reserves, Thiele
 from thiele.contract import CEDED
-from thiele.formulas.formula import Formula
+from thiele.formulas.formula import Formula, constant
 from thiele.formulas.functions import total
 from thiele.model import Transition
 from thiele.payments import chosen
@@ -70,11 +70,21 @@ def all_streams(
     resets = period_ends(frequency, plan.schedule.end)
     resets = Grid(resets.origin, resets.count - 1.0, resets.spacing)
     thiele = Thiele(plan.schedule, pricing, costs, plan.size)
-    thiele.define(ahead := thiele.reserves(pricing), costs, resets=resets)
+
+    def cleared(reserve: Variable, unit: Variable) -> Jump:
+        """That leaves the cost of the rest of each period."""
+        return Jump(resets, Phase.BEFORE_OBSERVING, [Term(reserve, reserve, constant(-1.0))])
+
+    thiele.define(ahead := thiele.reserves(pricing), costs, resets=cleared)
     auxiliary = thiele.finished()
     auxiliary.recorded = list(ahead.v.values())
     premiums = natural.periodic(plan.schedule, costs, ahead.v, frequency)
     return streams + chain.own(premiums), auxiliary, ahead
+
+
+def filled(accounts: Sequence[Account], streams: Iterable[Stream]) -> list[Stream]:
+    """The streams as costs, each with the reserves that its account reads."""
+    return [accounts[-1 if stream.group == CEDED else 0].filled(stream) for stream in streams]
 
 
 def net_payments(
@@ -96,5 +106,4 @@ def net_payments(
     if plan.allows(Method.AUXILIARY_RESERVES) and needed and chain.states:
         system = ReserveSystem(plan, chain, streams)
         auxiliary, accounts = system.recording(), system.accounts
-    net = [(accounts[-1] if s.group == CEDED else accounts[0]).filled(s) for s in streams]
-    return NetPayments(chain, net, auxiliary, plan.size, accounts)
+    return NetPayments(chain, filled(accounts, streams), auxiliary, plan.size, accounts)

@@ -7,7 +7,7 @@ A minimum or maximum of a reserve is a kink of the system, which is linear on ei
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -19,7 +19,7 @@ from thiele._systems.dated_moves import DatedMove
 from thiele._systems.features import Feature
 from thiele._systems.plan import Plan
 from thiele._systems.schedule import Stream
-from thiele._systems.thiele import Reserves, Thiele
+from thiele._systems.thiele import Reserves, Reset, Thiele
 from thiele.contract import CEDED, NATURAL
 from thiele.formulas.formula import ONE, UNKNOWNS, ZERO, Formula, constant, substitute
 from thiele.formulas.functions import is_zero, product, select, total
@@ -58,12 +58,15 @@ class Account:
         variable = self.variants[0].v.get(state)
         return ZERO if variable is None else variable.recorded
 
-    def _on_date(self, state: str) -> Formula:
-        """The reserve at the current time, which is for those whom its moves have left."""
+    def on_date(self, state: str, timings: Container[str] = ("advance", "once")) -> Formula:
+        """The reserve at the current time, which is for those whom its moves have left.
+
+        It includes what is due then with one of the `timings`.
+        """
         due = (
             select(s.dates.grid.due, self.filled(s).amount, 0.0)
             for s in self.streams
-            if s.state == state and s.dates is not None and s.dates.timing != "arrear"
+            if s.state == state and s.dates is not None and s.dates.timing in timings
         )
         return total([self.after(state), *due])
 
@@ -71,7 +74,7 @@ class Account:
         if not stream.reads_reserve:
             return []
         return [
-            a._on_date(stream.state) if stream.move else a.after(stream.state) for a in self.reads
+            a.on_date(stream.state) if stream.move else a.after(stream.state) for a in self.reads
         ]
 
     def straight(self, stream: Stream) -> Stream:
@@ -115,26 +118,26 @@ class Account:
 
     def at_risk_on_dates(self) -> dict[DatedMove, Formula]:
         """The same for each move, with the reserves that hold just after it."""
-        if not self.chain.dated:
-            return {}
+        return self.undone(0)[0] if self.chain.dated else {}
+
+    def undone(self, number: int) -> tuple[dict[DatedMove, Formula], dict[str, Formula]]:
+        """The amounts at risk of the date's moves after that `number`, and the reserves then."""
         chain, streams = self.chain, [self.filled(stream) for stream in self.streams]
-        v = {state: self.after(state) for state in chain.states}
-        for s in streams:
-            if s.dates is not None:
-                v[s.state] = total([v[s.state], select(s.dates.grid.due, s.amount, 0.0)])
+        v = {state: self.on_date(state, ("advance", "once", "arrear")) for state in chain.states}
         found = {}
-        for move in reversed(chain.dated):
+        for move in (move for move in reversed(chain.dated) if move.number > number):
             origin = v[move.origin]
             found[move] = total([chain.lump_on(move, streams), v.get(move.target, ZERO)]) - origin
             due = move.grid(constant(limits.LIFETIME)).due
             v[move.origin] = origin + select(due, move.share * found[move], 0.0)
-        return found
+        return found, v
 
 
 class ReserveSystem:
     """`gross` is the account of the contract's own payments, and `accounts` add up to the plan's.
 
-    The `streams` may have ceded ones that only a forward system will pay.
+    The `streams` may have ceded ones that only a forward system will pay. The equations join those
+    `beside` them, if any. With `resets` there is also the account `altered`, of all the streams.
     """
 
     def __init__(
@@ -143,10 +146,18 @@ class ReserveSystem:
         chain: Chain,
         streams: Sequence[Stream],
         variants: Mapping[Weights, Formula] = AT_LEVEL,
+        *,
+        beside: ReserveSystem | None = None,
+        resets: Reset | None = None,
     ) -> None:
         self._variants = variants
         self._regimes: dict[tuple[Account, Formula, str], Formula] = {}
-        self._thiele = Thiele(plan.schedule, chain, streams, plan.size)
+        if beside is None:
+            self._thiele = Thiele(plan.schedule, chain, streams, plan.size)
+        else:
+            self._thiele = beside._thiele
+            self._thiele.linear.subjects += chain.subjects(streams)
+            self._thiele.linear.preconditions += chain.conditions()
         ceded = [stream for stream in streams if stream.group == CEDED]
         apart = not plan.is_net or any(stream.reads_reserve for stream in streams)
         self.gross = self._account(chain, [s for s in streams if not (apart and s in ceded)])
@@ -168,8 +179,12 @@ class ReserveSystem:
             for stream in ceded:
                 self._straight(self.gross, stream)
         self._all = [*self.accounts[1:], *read]
+        if resets is not None:
+            self.altered = self._account(copy(chain), list(streams))
+            self.altered.reads = self.gross.reads
+            self._all.insert(0, self.altered)
         for account in self._all:
-            self._define(account)
+            self._define(account, resets if account is self._all[0] else None)
         self.linear = self._thiele.finished()
 
     def _account(self, chain: Chain, streams: list[Stream]) -> Account:
@@ -198,7 +213,7 @@ class ReserveSystem:
         # The core keeps its regime where a gap is undefined, which could hide the side at fault.
         return stream.paying(decided(stream.amount, decide, strict=stream.is_flow))
 
-    def _define(self, account: Account) -> None:
+    def _define(self, account: Account, resets: Reset | None) -> None:
         streams = [self._straight(account, stream) for stream in account.streams]
         for k, weights in enumerate(self._variants):
             plain: list[Stream] = []
@@ -214,12 +229,12 @@ class ReserveSystem:
                     multiple = weighted(stream, ZERO, ZERO, *units)
                     if not is_zero(multiple.amount):
                         multiples.append((multiple, read.variants[k]))
-            self._thiele.define(account.variants[k], plain, multiples)
+            self._thiele.define(account.variants[k], plain, multiples, resets)
 
     def recording(self) -> Linear:
         """The system, as the auxiliary one of a forward system."""
         linear = self.linear
-        linear.recorded = [v for account in self._all for v in account.variants[0].v.values()]
+        linear.recorded += [v for account in self._all for v in account.variants[0].v.values()]
         for (account, kink, state), regime in self._regimes.items():
             side = account.sides[kink, state] = linear.sum(ONE)
             linear.flow(side, self._thiele.unit, regime)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from thiele._engine.linear import Grid, Jump, Linear, Phase, Term, Variable
+from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._systems.chain import Chain
 from thiele._systems.dated_moves import DatedMove
 from thiele._systems.frame import by_dates, empty_system
 from thiele._systems.schedule import Dates, Schedule, Stream
 from thiele.formulas.formula import ONE, Formula, constant
 from thiele.formulas.functions import product, total
+
+Reset = Callable[[Variable, Variable], Jump]
+"""A jump that alters a reserve, made from it and from the variable that is always 1."""
 
 
 @dataclass(eq=False)
@@ -69,13 +72,13 @@ class Thiele:
         reserves: Reserves,
         streams: Sequence[Stream],
         multiples: Sequence[tuple[Stream, Reserves | None]] = (),
-        resets: Grid | None = None,
+        resets: Reset | None = None,
     ) -> None:
         """Adds the equations, in which the `streams` are the net payments.
 
         Each of the `multiples` is paid for each unit of a reserve, or without one belongs to an
-        amount that reads a reserve. Define a set before those that it reads. At the `resets` the
-        reserve is cleared, which leaves the cost of the rest of each period.
+        amount that reads a reserve. Define a set before those that it reads. `resets` gives a jump
+        for each reserve. It acts between the instalments in advance and the single sums of a date.
         """
         linear, chain, v = self.linear, reserves.chain, reserves.v
         own = [stream for stream, read in multiples if read is reserves and stream.is_flow]
@@ -111,8 +114,7 @@ class Thiele:
             else:
                 linear.jumps.append(Jump(dates.grid, Phase.BEFORE_OBSERVING, terms))
         if resets is not None:
-            cleared = [Term(reserve, reserve, constant(-1.0)) for reserve in v.values()]
-            linear.jumps.append(Jump(resets, Phase.BEFORE_OBSERVING, cleared))
+            linear.jumps += [resets(reserve, self.unit) for reserve in v.values()]
         linear.jumps += later
 
     def finished(self) -> Linear:
@@ -121,4 +123,5 @@ class Thiele:
             Jump(dates.grid, Phase.BEFORE_OBSERVING, t) for (dates, _), t in self._reading.items()
         ]
         self.linear.jumps = [*first, *self.linear.jumps, *self._holding.values()]
+        self._reading, self._holding = {}, {}
         return self.linear

@@ -79,3 +79,8 @@ def with_certain_exits(exits: Mapping[str, Formula]) -> dict[str, Formula]:
         share = _at_most(CERTAIN / total(raised.values()), constant(1.0))
         kept |= {target: share * rate for target, rate in raised.items()}
     return kept
+
+
+def may_be_certain(rate: Formula) -> bool:
+    """Whether the rate has a table or a probability in it that can move everyone at once."""
+    return _raised(rate) is not rate

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
-from thiele._book.book import Book
+from thiele._book.book import Book, Numbers
 from thiele._book.controls import START
 from thiele._engine.program import Effort
 from thiele._systems.cash_flows import ORIGIN, cash_flow_system
@@ -21,8 +21,15 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def _tally(
-    plan: Plan, book: Book, effort: Effort, frequency: int, origin: float | None, *, summed: bool
+def tallied(
+    plan: Plan,
+    book: Book,
+    effort: Effort,
+    frequency: int,
+    origin: Numbers | None,
+    *,
+    summed: bool,
+    arising: bool = False,
 ) -> Floats:
     """For policies in one state, as [policy][period][amount, present value][payment]."""
     book = with_horizon(plan, book, effort, discounted=False)
@@ -34,15 +41,19 @@ def _tally(
     first, weights = book.label("state"), book["count"] if summed else None
 
     def tally(part: Book, periods: int, early: int = 0) -> Floats:
-        program = plan.programs.of(cash_flow_system, first, early=early)
+        program = plan.programs.of(cash_flow_system, first, early=early, arising=arising)
         found = program.tally(part, effort, frequency, periods, weights)
         if early or Feature.VARYING_INTEREST in plan.features:
-            program = plan.programs.of(cash_flow_system, first, early=early, discounted=True)
+            program = plan.programs.of(
+                cash_flow_system, first, early=early, discounted=True, arising=arising
+            )
             found[..., 1] = program.tally(part, effort, frequency, periods, weights)[..., 0]
         return found.transpose(0, 2, 3, 1)
 
     flows = tally(book, count)
-    for lag in {stream.lag for stream in plan.streams if stream.early and stream.lag}:
+    for lag in {
+        stream.lag for stream in plan.streams if stream.early and stream.lag and not arising
+    }:
         # These are tallied a period of their own later, and begin a period rather than end one.
         spare = -(-frequency // lag) + 1
         later = book[ORIGIN] + (1 / lag - spare / frequency - 3 * limits.SAME_DATE)
@@ -61,7 +72,7 @@ def by_period(
     """
     totals = np.zeros((0, 2, len(plan.groups)))
     for _, _, part in book.by_state() if book.size else ():
-        totals = added(totals, _tally(plan, part, effort, frequency, origin, summed=True)[0])
+        totals = added(totals, tallied(plan, part, effort, frequency, origin, summed=True)[0])
     return totals
 
 
@@ -70,7 +81,7 @@ def by_policy(plan: Plan, book: Book, effort: Effort, frequency: int) -> Floats:
     parts = [
         (
             slice(None) if index is None else index,
-            _tally(plan, part, effort, frequency, None, summed=False),
+            tallied(plan, part, effort, frequency, None, summed=False),
         )
         for _, index, part in (book.by_state() if book.size else ())
     ]

@@ -36,6 +36,8 @@ from thiele.model import Basis, Transition
 from thiele.valuation.future import admitted
 
 Result = TypeVar("Result")
+RESERVING = "\0reserving"
+"""Among the other bases, the name of one whose states may be in any order."""
 _KEPT = 256
 _CONTRACTS, _BASES = (Contract, Choice), (Basis, Choice)
 
@@ -173,8 +175,13 @@ class Lineup:
         """The loosest of the parts' own."""
         for case in self._cases:
             for name, other in zip(self.others, case._bases[1:], strict=True):
-                if other.model.states != case.needs.states:
-                    where = f" for {whose(case.when)}" if case.when else ""
+                where, states = f" for {whose(case.when)}" if case.when else "", other.model.states
+                for state in set(states) ^ set(case.needs.states) if name == RESERVING else ():
+                    raise InputError(
+                        f'state "{state}" must be in both the basis and the reserving basis'
+                        f"{where}. A transition that one of them ignores can have the rate 0."
+                    )
+                if name != RESERVING and states != case.needs.states:
                     raise InputError(
                         f'scenario "{name}" must have the same states as the basis{where}, in order'
                     )
