@@ -14,6 +14,7 @@ from thiele.risk.loadings import (
 from thiele.risk.sensitivity import Sensitivities, sensitivities
 from thiele.risk.simulation import Estimate, Simulation, simulate
 from thiele.risk.stress import scenarios
+from thiele.stresses.stress import Stress
 
 __all__ = [
     "Estimate",
@@ -24,6 +25,7 @@ __all__ = [
     "LossDistribution",
     "Sensitivities",
     "Simulation",
+    "Stress",
     "dual_power",
     "general_contract",
     "implied_rho",

@@ -6,23 +6,34 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from thiele._book.cases import Bases, Contracts, leaves
-from thiele._book.controls import FUTURE
 from thiele._policies import batches
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
-from thiele._systems.plan import plan_of
 from thiele.errors import InputError, suggestion
 from thiele.formulas.choices import Choice
 from thiele.io.options import FileOptions
 from thiele.limits import Floats
 from thiele.model import Basis, arrow
-from thiele.valuation import breakdown, pricing
+from thiele.risk.revaluation import Scenario, Scenarios, in_scenario
+from thiele.stresses.stress import Stress
+from thiele.valuation import pricing
 from thiele.valuation.future import brought_back
 from thiele.valuation.lineup import Lineup, Part, gathered
 from thiele.valuation.portfolio import named
 
 if TYPE_CHECKING:
     import polars as pl
+
+__all__ = [
+    "BASE",
+    "added",
+    "in_scenario",
+    "scenario_chunks",
+    "scenarios",
+    "stressed",
+    "stressed_bases",
+    "totals",
+]
 
 BASE = "base"
 
@@ -58,26 +69,20 @@ def stressed(basis: Bases, factors: Mapping[Any, Any], interest_shift: float = 0
     return basis._mapped({each: changed(each) for each in bases}.__getitem__)
 
 
-def stressed_bases(basis: Bases, given: Mapping[str, Any]) -> dict[str, Bases]:
+def stressed_bases(basis: Bases, given: Mapping[str, Any]) -> dict[str, Scenario]:
+    """The scenarios, checked, with each mapping of factors as the bases that it gives."""
     if not isinstance(given, Mapping) or BASE in given:
         raise InputError(f'scenarios map names other than "{BASE}" to bases or to factors on rates')
     bases = {}
     for name, stress in given.items():
         if isinstance(stress, Mapping):
             stress = stressed(basis, stress)
-        elif not all(isinstance(each, Basis) for each in leaves(stress)):
-            raise InputError(f'scenario "{name}" must be a th.Basis or a mapping of factors')
+        elif not all(isinstance(each, Basis | Stress) for each in leaves(stress)):
+            raise InputError(
+                f'scenario "{name}" must be a th.Basis or a mapping of factors, or a risk.Stress'
+            )
         bases[str(name)] = stress
     return bases
-
-
-def in_scenario(part: Part, other: Basis, results: Floats, keep_given: bool = False) -> Floats:
-    """A part's results on another basis as at the valuation date, from `pricing.values`."""
-    plan, book, effort = part.plan, part.book, part.effort
-    found = breakdown.on_other_basis(plan, other, book, effort, results, keep_given)
-    if FUTURE not in book:
-        return found
-    return brought_back(plan_of(plan.contract, other), book, effort, found)
 
 
 def scenario_chunks(
@@ -126,7 +131,7 @@ def scenarios(
     contract: Contracts,
     basis: Bases,
     policies: Any,
-    scenarios: Mapping[str, Bases | Mapping[Any, float]],
+    scenarios: Mapping[str, Scenario | Mapping[Any, float]],
     *,
     by_policy: bool = False,
     future: bool = False,
@@ -136,14 +141,14 @@ def scenarios(
 ) -> Any:
     """The portfolio's totals under the basis and each scenario, or each policy's figures.
 
-    A scenario is a basis, or factors on rates as in `{"dead": 1.15}`. Its `premium` is what
-    equivalence would then ask for, or NaN if there is no such premium, as for a policy in force on
-    a curve. The other figures keep the premium that is charged now.
+    A scenario is a `Stress`, a basis, or factors on rates as in `{"dead": 1.15}`. Its `premium` is
+    what equivalence would then ask for, or NaN if there is no such premium, as for a policy in
+    force on a curve. The other figures keep the premium that is charged now.
     """
     import polars as pl
 
     bases = stressed_bases(basis, scenarios)
-    lineup = Lineup(contract, basis, bases, rtol=rtol, threads=threads, future=future)
+    lineup = Scenarios(contract, basis, bases, rtol=rtol, threads=threads, future=future)
     parts = scenario_chunks(lineup, batches.chunks(policies, lineup.needs, options))
     if by_policy:
         return like_input(policies, pl.concat(results for _, results in parts))

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from thiele.contract import Contract
-from thiele.errors import InputError, suggestion
+from thiele.errors import InputError
 from thiele.formulas.choices import Choice
 from thiele.formulas.formula import FormulaLike
 from thiele.formulas.functions import by
-from thiele.io.products.bases import states_in
-from thiele.model import Basis, Model, Transition, arrow
+from thiele.model import Basis
+from thiele.stresses.stress import Stress, check_targets, links_of
 
+Scenario: TypeAlias = Basis | Stress | Choice[Any]
 _MOST_PRODUCTS = 10_000
 """Books that name books multiply, so a few small files could describe any number."""
 
@@ -24,7 +26,7 @@ class ProductFile:
 
     contract: Contract | Choice[Contract]
     basis: Basis | Choice[Basis]
-    scenarios: dict[str, Basis | Choice[Basis]]
+    scenarios: dict[str, Scenario]
     files: list[Path]
 
 
@@ -50,21 +52,9 @@ def combined(column: str, products: Mapping[str, ProductFile]) -> ProductFile:
     )
 
 
-def _names(link: Transition) -> list[str]:
-    """What a scenario may call a transition. One of joint lives is also that of a life."""
-    origins, targets = (state.split("/") for state in link)
-    lives = zip(origins, targets, strict=True) if len(origins) == len(targets) else ()
-    return [name for a, b in (link, *lives) if a != b for name in (b, arrow((a, b)))]
-
-
-def _links(model: Model, key: str) -> list[Transition]:
-    name = " -> ".join(states_in(key))
-    return [link for link in model._links if name in _names(link)]
-
-
 def _stressed(basis: Basis, factors: Mapping[str, FormulaLike], shift: float) -> Basis:
     for key, factor in factors.items():
-        basis = basis.stressed(dict.fromkeys(_links(basis.model, key), factor))
+        basis = basis.stressed(dict.fromkeys(links_of(basis.model, key), factor))
     return basis.stressed(interest_shift=shift)
 
 
@@ -72,12 +62,5 @@ def stressed_book(
     book: Choice[Basis], factors: Mapping[str, FormulaLike], shift: float
 ) -> Choice[Basis]:
     """Each factor applies to the products that have its state or transition, and one must."""
-    models = [basis.model for basis in _bases(book)]
-    for key in factors:
-        if not any(_links(model, key) for model in models):
-            known = {name: None for m in models for link in m._links for name in _names(link)}
-            raise InputError(
-                f'no product has a transition "{key}", or one into that state. '
-                + suggestion(key, known)
-            )
+    check_targets(factors, [basis.model for basis in _bases(book)])
     return book._mapped(lambda basis: _stressed(basis, factors, shift))

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 
+from thiele._book.cases import leaves
 from thiele.errors import InputError
 from thiele.formulas.choices import Choice
-from thiele.io.files import ENCODING_HINT, read_text
 from thiele.io.products import schema
 from thiele.io.products.bases import basis_of, factors_of
-from thiele.io.products.books import ProductFile, combined, stressed_book
+from thiele.io.products.books import ProductFile, Scenario, combined, stressed_book
 from thiele.io.products.contracts import contract_of
+from thiele.io.products.documents import data_of, text_of
 from thiele.io.products.formulas import Formulas, Misplaced
-from thiele.io.products.schema import FORMAT, shown, validated
+from thiele.io.products.schema import shown, validated
+from thiele.io.products.stresses import is_a_basis, stress_of
+from thiele.stresses.stress import check_fit
 
 __all__ = ["ProductFile", "build_product"]
 
@@ -31,11 +33,7 @@ class _Files:
         self._read: dict[Path, ProductFile] = {}
 
     def read(self, path: Path) -> ProductFile:
-        try:
-            text = read_text(path)
-        except InputError as error:
-            # No option applies to the product file itself.
-            raise InputError(str(error).replace(ENCODING_HINT, "Save it as UTF-8.")) from None
+        text = text_of(path)
         # A link to a file in another folder finds its tables beside the link.
         place = path.parent.resolve() / path.name
         if place in self._open:
@@ -60,13 +58,7 @@ class _Files:
                 with formulas.at("scenarios", name):
                     if name in scenarios:
                         raise InputError("a product of the book has a scenario of this name too")
-                    scenario = validated(schema.Scenario, entry)
-                    factors, shift = factors_of(scenario.scale, formulas), scenario.interest_shift
-                    scenarios[name] = (
-                        stressed_book(found.basis, factors, shift)
-                        if isinstance(found.basis, Choice)
-                        else found.basis.stressed(factors, interest_shift=shift)
-                    )
+                    scenarios[name] = _scenario(validated(schema.Scenario, entry), found, formulas)
         except InputError as error:
             mark = "," if isinstance(error, Misplaced) else ":"
             raise InputError(f"{path}{mark} {error}") from None
@@ -93,31 +85,24 @@ def _product(document: schema.Product, formulas: Formulas) -> ProductFile:
     return ProductFile(contract, basis, {}, [])
 
 
+def _scenario(scenario: schema.Scenario, product: ProductFile, formulas: Formulas) -> Scenario:
+    basis = product.basis
+    if not is_a_basis(scenario):
+        stress = stress_of(scenario, formulas)
+        check_fit(stress, leaves(product.contract), [each.model for each in leaves(basis)])
+        return stress
+    factors = factors_of(scenario.scale, formulas)
+    shift = validated(schema.Shift, scenario.stated("scale")).interest_shift
+    if isinstance(basis, Choice):
+        return stressed_book(basis, factors, shift)
+    return basis.stressed(factors, interest_shift=shift)
+
+
 def _document(text: str) -> schema.Product | schema.Book:
-    try:
-        try:
-            data = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            # Text copied from a web page has no-break spaces where TOML allows only plain ones.
-            data = tomllib.loads(text.replace("\u00a0", " "))
-    except ValueError as error:
-        hint = (
-            ' A transition goes in quotes: "alive -> dead".' if "Expected '='" in str(error) else ""
-        )
-        raise InputError(f"this is not valid TOML: {error}.{hint}") from None
-    if "format" not in data:
-        raise InputError(f"a product file starts with the line: format = {FORMAT}")
-    version = data["format"]
-    if type(version) is int and version > FORMAT:
-        raise InputError(
-            f"this is format {version}, and this version of thiele reads up to format {FORMAT}. "
-            "Upgrade thiele."
-        )
-    if type(version) is not int or version < 1:
-        raise InputError(f"format must be a whole number from 1 to {FORMAT}, not {shown(version)}")
+    data = data_of(text, "a product file")
     if "products" not in data and "by" not in data:
         return validated(schema.Product, data)
-    schema.check_format(version, "a book of products")
+    schema.check_format(data["format"], "a book of products")
     if "basis" in data or "contract" in data:
         raise InputError("a book has no basis or contract of its own: each product's file has them")
     return validated(schema.Book, data)

@@ -10,7 +10,7 @@ from thiele.io.files import PathLike, as_path
 from thiele.model import Basis
 
 if TYPE_CHECKING:
-    from thiele.io.products.books import ProductFile
+    from thiele.io.products.books import ProductFile, Scenario
 
 
 def _read(path: PathLike) -> ProductFile:
@@ -28,6 +28,9 @@ def read_product(path: PathLike) -> tuple[Contract | Choice[Contract], Basis | C
     return product.contract, product.basis
 
 
-def read_scenarios(path: PathLike) -> dict[str, Basis | Choice[Basis]]:
-    """The basis under each of a product file's scenarios, by name."""
+def read_scenarios(path: PathLike) -> dict[str, Scenario]:
+    """The basis under each of a product file's scenarios, by name.
+
+    One that a basis cannot hold is a `risk.Stress`. `risk.scenarios` takes either.
+    """
     return _read(path).scenarios

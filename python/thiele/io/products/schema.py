@@ -80,7 +80,41 @@ class Hazard(Section):
 
 class Scenario(Section):
     scale: Entries = {}
+    probability: Entries = {}
+    points: Entries = {}
+    cap: float | None = None
+    max_change: float | None = None
+    years: float | None = None
+    move: Entries = {}
+    payments: Entries = {}
+    inflation: Entries = {}
+    interest_shift: Any = 0.0
+    interest_scale: Any = 1.0
+    only_adverse: bool = False
+
+
+class Shift(Section):
     interest_shift: float = 0.0
+
+
+class Stresses(Section):
+    format: int
+    formulas: Entries = {}
+    stresses: Entries
+    correlation: Entries
+    margin: Entries | None = None
+
+
+class WorstOf(Section):
+    worst_of: Entries
+
+
+class Margin(Section):
+    rate: float
+    driver: str | list[float]
+    taper: float = 1.0
+    floor: float = 0.0
+    discount: Any = None
 
 
 class Contract(Section):
