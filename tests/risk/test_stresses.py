@@ -207,7 +207,10 @@ contract = { term = 5, benefits.end = { at = 5, state = "active" } }
     assert under(scenarios["own"], *book, policies) == pytest.approx([0.108, 0.216])
     assert under(scenarios["all"], *book, policies) == pytest.approx([0.4**0.5 * 0.8**2.5] * 2)
     for text, message in [
-        (product.replace("2", "1", 1).replace('"force(0.4)"', "1") + "scenarios.s.years = 1", "= 2"),
+        (
+            product.replace("2", "1", 1).replace('"force(0.4)"', "1") + "scenarios.s.years = 1",
+            "= 2",
+        ),
         (product + "scenarios.s.points.lapsed = { 0.5 = 0.1 }", "in quotes"),
         (product + "scenarios.s.payments.edn = 2", 'scenarios.s: .*Did you mean "end"'),
     ]:

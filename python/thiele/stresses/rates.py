@@ -13,12 +13,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from thiele.formulas import taylor
 from thiele.formulas.certainty import is_table, kept_certain
 from thiele.formulas.expression import walk
 from thiele.formulas.formula import ONE, Formula, as_formula, constant, constant_value, uses
 from thiele.formulas.functions import floor, maximum, minimum, product, reached, select, time, total
 from thiele.formulas.lines import number_in
 from thiele.formulas.probabilities import force, probability, within_bounds
+from thiele.limits import SAME_DATE
 from thiele.model import Model, Transition
 from thiele.moves import Move
 from thiele.stresses.sizes import MOMENT, SINCE, spans, stepped
@@ -27,6 +29,7 @@ from thiele.stresses.stress import Stress, links_of
 _Change = tuple[Formula, Formula, Formula]
 """The factor on the force, that on the yearly probability, and the points."""
 _NEUTRAL = {"scale": 1.0, "probability": 1.0, "points": 0.0}
+_NEARLY = 1e-8
 _AT_ONCE = 1e6
 """A force above this stands for a certain exit."""
 
@@ -80,12 +83,23 @@ def _yearly(stress: Stress, change: _Change, before: Formula, scaled: Formula) -
     return q if known is None else constant(known)
 
 
+def _force(q: Formula) -> Formula:
+    """As `force`. Where q rises smoothly to 1 that has a pole, which no stepper can pass.
+
+    So over the last `_NEARLY` it climbs instead to a force that leaves nobody a moment later.
+    """
+    if len(taylor.Expansion(2)(q)) < 2:
+        return force(q)
+    last = maximum(q - (1.0 - _NEARLY), 0.0) / _NEARLY
+    return force(minimum(q, 1.0 - _NEARLY)) + last**4 / SAME_DATE
+
+
 def _rate(stress: Stress, rate: Formula, change: _Change) -> Formula:
     scaled = product(change[0], rate)
     if _only_scales(stress, change):
         return scaled
     before = probability(rate)
-    found = force(_yearly(stress, change, before, probability(scaled)))
+    found = _force(_yearly(stress, change, before, probability(scaled)))
     if any(is_table(node) and node._data.fractional != "constant" for node in walk([rate])):
         # The force keeps its shape within the year, so that a small stress is a small change.
         level = force(before)
