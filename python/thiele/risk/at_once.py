@@ -22,7 +22,6 @@ from thiele._systems.dated_moves import DatedMove
 from thiele._systems.frame import at_start
 from thiele._systems.plan import Plan
 from thiele._systems.schedule import Stream, within
-from thiele._systems.solving import given
 from thiele.contract import CEDED, GROUPS
 from thiele.formulas.formula import ZERO, substitute, uses
 from thiele.formulas.functions import col, time
@@ -91,7 +90,7 @@ def _paid(plan: Plan, book: Book, effort: Effort, target: str, staying: Floats) 
     for at_issue in (False, True):
         rows = np.flatnonzero((book.array(START) < 4 * SAME_DATE) == at_issue)
         if rows.size:
-            program = plan.programs.of(given(_claim_system, origin, target, at_issue))
+            program = plan.programs.of(_claim_system, origin, target, at_issue)
             each[:, rows] = program.run(book.take(rows), effort)
     groups = np.array(list(plan.groups.values()))
     *found[2:5], ceded = (each[groups == group].sum(axis=0) for group in (*GROUPS, CEDED))

@@ -24,17 +24,6 @@ from thiele.valuation.portfolio import named
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = [
-    "BASE",
-    "added",
-    "in_scenario",
-    "scenario_chunks",
-    "scenarios",
-    "stressed",
-    "stressed_bases",
-    "totals",
-]
-
 BASE = "base"
 
 

@@ -79,7 +79,8 @@ def build_stresses(path: Path) -> tuple[Entries, dict[tuple[str, str], Any], Ent
         schema.check_format(data["format"], "a file of stresses")
         document = validated(schema.Stresses, data)
         formulas = Formulas(path, document.formulas, document.format)
-        stresses, pairs, margin = {}, {}, None
+        pairs: dict[tuple[str, str], Any] = {}
+        stresses, margin = {}, None
         for name, entry in document.stresses.items():
             with formulas.at("stresses", name):
                 stresses[name] = _risk(entry, formulas)
