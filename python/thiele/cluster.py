@@ -13,6 +13,7 @@ from thiele._jobs.tasks import check_client
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
 from thiele.risk import stress
+from thiele.risk.revaluation import Scenario
 from thiele.runs import ValueJob
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def value_dataset(
     contract: Contracts,
     basis: Bases,
     policies: str | os.PathLike[str],
-    scenarios: Mapping[str, Bases | Mapping[Any, float]] | None = None,
+    scenarios: Mapping[str, Scenario | Mapping[Any, float]] | None = None,
     *,
     output: str | os.PathLike[str] | None = None,
     future: bool = False,

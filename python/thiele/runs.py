@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from thiele._book.cases import Bases
 from thiele._policies.batches import Chunk, Rejects
 from thiele.errors import InputError
 from thiele.risk import stress
+from thiele.risk.revaluation import Scenario, Scenarios
 from thiele.valuation import checks
 from thiele.valuation.jobs import LineupJob
 from thiele.valuation.portfolio import value_chunks
@@ -29,15 +30,17 @@ class Values(NamedTuple):
 class ValueJob(LineupJob):
     """Its answer is the totals. Each policy's results are in the pieces."""
 
-    scenarios: Mapping[str, Bases] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     deviation: bool = False
 
     def __post_init__(self) -> None:
         if self.scenarios and self.deviation:
             raise InputError("the standard deviation is not available together with scenarios")
 
-    def _others(self) -> dict[str, Bases]:
-        return dict(self.scenarios)
+    @cached_property
+    def lineup(self) -> Scenarios:
+        products = self.contract, self.basis, self.scenarios
+        return Scenarios(*products, rtol=self.rtol, threads=self.threads, future=self.future)
 
     def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> Values:
         ((good, results),) = (

@@ -11,8 +11,8 @@ from typer import Option
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.errors import InputError
+from thiele.risk.revaluation import Scenarios
 from thiele.valuation.flow_totals import ONLY_LOCAL, CashFlowJob
-from thiele.valuation.lineup import Lineup
 
 
 def cashflows(
@@ -164,5 +164,5 @@ def report(
         )
     terminal.say(f"The report is in {output}.")
     product = job.described
-    lineup = Lineup(product.contract, product.basis, product.scenarios, future=job.future)
+    lineup = Scenarios(product.contract, product.basis, product.scenarios, future=job.future)
     terminal.show_use(job.use(lineup.needs))

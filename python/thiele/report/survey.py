@@ -17,12 +17,12 @@ from thiele.errors import InputError, ThieleError
 from thiele.limits import Floats
 from thiele.model import Basis
 from thiele.report.typical import Typical
+from thiele.risk.revaluation import Scenario, Scenarios, in_scenario
 from thiele.risk.sensitivity import derivatives, factor_rows
-from thiele.risk.stress import in_scenario
 from thiele.valuation import portfolio, pricing
 from thiele.valuation.flow_totals import chunk_flows
 from thiele.valuation.future import brought_back
-from thiele.valuation.lineup import Lineup, Part
+from thiele.valuation.lineup import Part
 
 RATE_STEP = 0.1
 INTEREST_STEP = 0.001
@@ -47,12 +47,12 @@ class Survey:
         self,
         contract: Contracts,
         basis: Bases,
-        scenarios: Mapping[str, Bases],
+        scenarios: Mapping[str, Scenario],
         rtol: float | None,
         threads: int | None,
         future: bool = False,
     ) -> None:
-        lineup = Lineup(contract, basis, scenarios, rtol=rtol, threads=threads, future=future)
+        lineup = Scenarios(contract, basis, scenarios, rtol=rtol, threads=threads, future=future)
         self.lineup, self.effort = lineup, lineup.effort
         self.names, self.states = lineup.names, lineup.needs.states
         self.rows, self.counts = 0, np.zeros(len(self.states))
