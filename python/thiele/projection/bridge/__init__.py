@@ -1,0 +1,1 @@
+"""The bridge from one valuation's reserve to the next."""
