@@ -3,6 +3,7 @@
 They need Matplotlib, from the `plot` extra.
 """
 
+from thiele.plot.bridge import bridge
 from thiele.plot.diagram import state_diagram
 from thiele.plot.flows import cashflows
 from thiele.plot.losses import loss_distribution
@@ -12,6 +13,7 @@ from thiele.plot.policy_values import reserves
 from thiele.plot.subsidies import solidarity_by_year, transfers
 
 __all__ = [
+    "bridge",
     "cashflows",
     "loss_distribution",
     "probabilities",

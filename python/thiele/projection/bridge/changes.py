@@ -20,36 +20,9 @@ from thiele.limits import Floats
 from thiele.model import Basis, Model, Transition, arrow, assembled
 from thiele.moves import Move
 from thiele.projection.bridge import steps
+from thiele.projection.bridge.shapes import Shapes
 from thiele.projection.bridge.steps import Kind, Step
 from thiele.valuation import pricing
-
-
-class _Shapes:
-    """Gives equal values to things that are built alike, as from two readings of one file."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[object, int] = {}
-
-    def __call__(self, thing: Any) -> object:
-        if isinstance(thing, Formula):
-            found: dict[Formula, int] = {}
-            for part in walk([thing]):
-                # The data of a bounded part only words its errors.
-                data = None if part._op == "bounded" else self(part._data)
-                key = part._op, data, *(found[argument] for argument in part._args)
-                found[part] = self._numbers.setdefault(key, len(self._numbers))
-            return "formula", found[thing]
-        if isinstance(thing, np.ndarray):
-            return thing.shape, thing.tobytes()
-        if isinstance(thing, Basis):
-            return self([thing.model.transitions, thing.model._moves, thing.interest])
-        if isinstance(thing, Curve):
-            return self([thing.maturities, thing.rates, thing._beyond])
-        if isinstance(thing, Move):
-            return self(vars(thing))
-        if isinstance(thing, Mapping):
-            return frozenset((key, self(value)) for key, value in thing.items())
-        return tuple(map(self, thing)) if isinstance(thing, list | tuple) else thing
 
 
 def _numbered(model: Model) -> dict[tuple[Transition, int], Move]:
@@ -63,7 +36,7 @@ def _numbered(model: Model) -> dict[tuple[Transition, int], Move]:
 
 def _models(old: Model, new: Model, ranks: Mapping[Transition, int]) -> list[tuple[Step, Model]]:
     """The model after each change. The last is the new one."""
-    shape, rates = _Shapes(), dict(old.transitions)
+    shape, rates = Shapes(), dict(old.transitions)
     moves, theirs = _numbered(old), _numbered(new)
     order, earlier = list(theirs), list(moves)
     for k, place in enumerate(earlier):
@@ -95,7 +68,7 @@ def _models(old: Model, new: Model, ranks: Mapping[Transition, int]) -> list[tup
 
 def _stages(old: Plan, new: Plan, ranks: Mapping[Transition, int]) -> list[tuple[Step, Plan]]:
     """The plan after each step. Premiums stay as the old basis sets them until the last."""
-    shape, model, interest = _Shapes(), new.basis.model, old.basis.interest
+    shape, model, interest = Shapes(), new.basis.model, old.basis.interest
     charged = old.on_premium_basis().basis
     reads = old.natural or any(uses(s.amount, "pricing_reserve") for s in old.streams)
     fixed = charged if reads else None

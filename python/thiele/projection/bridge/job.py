@@ -39,9 +39,6 @@ class Bridging:
     rtol: float | None = None
     threads: int | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
     @cached_property
     def _opening(self) -> Lineup:
         return Lineup(self.contract, self.old, rtol=self.rtol, threads=self.threads)

@@ -14,7 +14,7 @@ from thiele._systems.present_values import collect_dated
 from thiele._systems.schedule import Stream, within
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, ZERO, Formula
-from thiele.formulas.functions import exp, floor, minimum, product, select, time
+from thiele.formulas.functions import col, exp, floor, maximum, minimum, product, reached, select, time
 from thiele.formulas.spans import short_integral
 from thiele.interest import accumulated, force_of, interest_in, is_plain
 from thiele.limits import SAME_DATE
@@ -57,7 +57,7 @@ def period_system(plan: Plan, first: str, *, discounted: bool) -> Linear:
             else:
                 claim = product(stream.move.share, amount)
                 stream.move.terms(linear).append(Term(sums[name], p[stream.state], claim))
-    ends = _at_end(linear, p)
+    ends = _at_end(plan, linear, p)
     linear.results = [total.final for total in sums.values()]
     linear.results += [ends.get(state, ZERO) for state in chain.model.states]
     return linear
@@ -72,13 +72,16 @@ def stay_system(plan: Plan, first: str) -> Linear:
     for move in chain.dated:
         if move.origin == first:
             move.terms(linear).append(Term(stay, stay, -move.share))
-    linear.results = [_at_end(linear, {first: stay})[first]]
+    linear.results = [_at_end(plan, linear, {first: stay})[first]]
     return linear
 
 
-def _at_end(linear: Linear, p: dict[str, Variable]) -> dict[str, Formula]:
+def _at_end(plan: Plan, linear: Linear, p: dict[str, Variable]) -> dict[str, Formula]:
     terms = {state: Term(linear.sum(), variable, ONE) for state, variable in p.items()}
-    linear.jumps.append(Jump(Grid(linear.end, ONE), Phase.AFTER_OBSERVING, list(terms.values())))
+    # A stay that is followed by itself has its own start and end, so neither can give the date.
+    when = maximum(minimum(plan.schedule.term, UNTIL), col("elapsed"))
+    date = Grid(when, reached(linear.end - when, -SAME_DATE))
+    linear.jumps.append(Jump(date, Phase.AFTER_OBSERVING, list(terms.values())))
     return {state: term.target.final for state, term in terms.items()}
 
 

@@ -119,6 +119,7 @@ class Roll:
         outgo, p = np.split(program.run(book, effort), [len(steps.FLOWS)])
         if discounted:
             return outgo, p
+        self._agree(p.sum(axis=0), np.ones(book.size), 1.0, "the sum of the probabilities")
         if routes.origin != routes.first:
             stay = plan.programs.of(stay_system, self.first).run(book, effort)[0]
             p = np.vstack([p, stay])
@@ -161,13 +162,14 @@ class Roll:
             return np.where(self.ended, 0.0, ahead / v)
         worth = v * mean if self.plan.uses_duration else (discounted * w).sum(axis=0)
         size = np.abs(self.opening[1:]).sum(axis=0) + np.abs(w).sum(axis=0)
-        for row in np.flatnonzero(~(abs(ahead - worth) <= 1e3 * self.effort.rtol * size + 1e-9)):
-            reason = (
-                f"the opening reserve less the period's expected outgo is {ahead[row]:.10g}, "
-                f"but the expected closing reserve is worth {worth[row]:.10g}"
-            )
-            raise AccuracyError(str(self.book.fault(int(row), reason)[1]))
+        self._agree(worth, ahead, size, "the present value of the expected reserve")
         return mean
+
+    def _agree(self, found: Floats, wanted: Floats, size: Floats | float, what: str) -> None:
+        """The steps sum whatever these are, so an error in them would pass for interest."""
+        for row in np.flatnonzero(~(abs(found - wanted) <= 1e3 * self.effort.rtol * size + 1e-9)):
+            reason = f"{what} on the closing date is {found[row]:.10g}, not {wanted[row]:.10g}"
+            raise AccuracyError(str(self.book.fault(int(row), reason)[1]))
 
     def result(self, missing: str | None, ranks: Mapping[Transition, int]) -> Rolled:
         routes, size, count = self.routes, self.book.size, self.count

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from thiele import limits
 from thiele._book.cases import Bases, Contracts
+from thiele._jobs.runner import for_workers
+from thiele._jobs.tasks import in_order
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.projection.bridge import buckets
@@ -17,11 +20,6 @@ from thiele.projection.bridge.ledger import Totals
 from thiele.projection.bridge.result import Movement
 from thiele.valuation.portfolio import column_names
 
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-Mapper: TypeAlias = Callable[[Bridging, Iterator[tuple[Bucket, Bucket]]], Iterable[Totals]]
-"""As `map`, which may do the work elsewhere."""
 _READING = 0.1
 """Roughly the share of the time that reading one file takes."""
 
@@ -73,22 +71,33 @@ def bridging(
     return job
 
 
+def _on_worker(job: Bridging, pair: tuple[Bucket, Bucket]) -> Totals:
+    # Workers in one process may share the object.
+    return for_workers(job)(pair)
+
+
 def bridged(
     job: Bridging,
     policies: tuple[Any, Any],
     options: FileOptions | tuple[FileOptions | None, FileOptions | None] | None,
     progress: Callable[[float], None] = lambda _: None,
-    mapper: Mapper = map,
+    client: Any = None,
 ) -> Movement:
-    """`progress` is told the share of the work that is done."""
+    """`progress` is told the share of the work that is done.
+
+    With a Dask `client`, the files are read here, and the buckets are sent to its workers.
+    """
     sources, needs = _pair(policies, "the policies"), job.needs()
     settings = _pair(options, "options") if isinstance(options, tuple | list) else (options,) * 2
     with closing(Sorted("old policies")) as old, closing(Sorted("new policies")) as new:
         old.read(sources[0], needs[0], settings[0], lambda done: progress(_READING * done))
         new.read(sources[1], needs[1], settings[1], lambda done: progress(_READING * (1 + done)))
         total, count = None, buckets.count_of(old, new)
-        for done, found in enumerate(mapper(job, buckets.pairs(old, new)), 1):
-            total = found if total is None else total.plus(found)
-            progress(2 * _READING + (1 - 2 * _READING) * done / count)
+        work = job if client is None else partial(_on_worker, for_workers(job))
+        tasks = (partial(work, pair) for pair in buckets.pairs(old, new))
+        with closing(in_order(tasks, client)) as results:
+            for done, found in enumerate(results, 1):
+                total = found if total is None else total.plus(found)
+                progress(2 * _READING + (1 - 2 * _READING) * done / count)
     assert total is not None
     return Movement(total, job.by)
