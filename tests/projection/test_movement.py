@@ -15,7 +15,12 @@ from thiele.projection.bridge import buckets, run
 MU, DELTA = 0.02, np.log(1.04)
 LIFE = th.Basis(th.Model({("alive", "dead"): MU}), 0.04)
 TERM = th.Contract(10, {"death": th.On("dead", col("sum"))}, {"level": th.While("alive")})
-RATES = {("well", "sick"): 0.2, ("sick", "well"): 0.6, ("well", "dead"): 0.02, ("sick", "dead"): 0.1}
+RATES = {
+    ("well", "sick"): 0.2,
+    ("sick", "well"): 0.6,
+    ("well", "dead"): 0.02,
+    ("sick", "dead"): 0.1,
+}
 HEALTH = th.Basis(th.Model(RATES), 0.04)
 INCOME = th.Contract(10, {"income": th.While("sick", 1000)}, {"level": th.While("well")})
 LAPSING = th.Basis(th.Model({("alive", "dead"): MU, ("alive", "lapsed"): 0.1}), 0.04)
@@ -106,7 +111,8 @@ def test_payments_on_either_date():
 
 
 @pytest.mark.parametrize(
-    ("elapsed", "shown", "paid"), [(2.0, True, 100), (2.0, False, 550), (2.5, False, 550), (3.0, False, 500)]
+    ("elapsed", "shown", "paid"),
+    [(2.0, True, 100), (2.0, False, 550), (2.5, False, 550), (3.0, False, 500)],
 )
 def test_a_term_that_ends_leaves_as_expected(elapsed, shown, paid):
     new = rows("a", elapsed=3.0, count=0.9).head(int(shown))
@@ -236,7 +242,9 @@ WAITING = th.Contract(
 
 def test_a_claim_that_ended_and_began_again():
     old = rows("abc", elapsed=2.0, state=["sick", "sick", "well"], duration=[1.0, 1.0, 0.0])
-    m = bridge(WAITING, TIMED, old, old.with_columns(elapsed=3.0, duration=pl.Series([2.0, 0.1, 0.0])))
+    m = bridge(
+        WAITING, TIMED, old, old.with_columns(elapsed=3.0, duration=pl.Series([2.0, 0.1, 0.0]))
+    )
     actual = dict(m.transitions.select("transition", "actual").iter_rows())
     assert actual == {"well -> sick": 1, "sick -> well": 1, "well -> dead": 0, "sick -> dead": 0}
     assert m.steps["changed data"] == pytest.approx(0, abs=1e-6)
@@ -272,7 +280,9 @@ def test_a_simulated_year_with_duration(dated):
     names, ids = np.array(["well", "sick", "dead"]), map(str, range(alike.height))
     old = rows(ids, elapsed=2.0, count=alike["len"].to_numpy() / n, state=names[alike["start"]])
     old = old.with_columns(duration=0.2 * alike["start"])
-    new = old.with_columns(elapsed=3.0, state=pl.Series(names[alike["end"]]), duration=alike["stay"])
+    new = old.with_columns(
+        elapsed=3.0, state=pl.Series(names[alike["end"]]), duration=alike["stay"]
+    )
     moves = {("well", "dead"): th.Move(0.1, at=2.5)} if dated else {}
     basis = th.Basis(th.Model(TIMED.model.transitions, moves), 0.04)
     m = bridge(WAITING, basis, old, new, rtol=1e-4)
@@ -385,7 +395,10 @@ GOOD = rows("a", elapsed=2.0)
         ({"bases": (LIFE, 0.03)}, "th.Basis"),
         ({"bases": (LIFE, LAPSING)}, "same states"),
         ({"policies": GOOD}, "policies must be a pair"),
-        ({"policies": (GOOD, GOOD.drop("id"))}, 'new policies: a movement matches policies by "id"'),
+        (
+            {"policies": (GOOD, GOOD.drop("id"))},
+            'new policies: a movement matches policies by "id"',
+        ),
         ({"policies": (GOOD.with_columns(sum=None), GOOD)}, "old policies.*row 1"),
         ({"policies": (GOOD, GOOD.with_columns(elapsed=11))}, "new policies.*after the end"),
         ({"policies": (GOOD, GOOD.with_columns(elapsed=3, count=-1))}, "new policies.*negative"),

@@ -12,6 +12,7 @@ import typer
 from thiele._engine.program import instruction_set
 from thiele.cli import analyses, terminal, valuing
 from thiele.cli.arguments import takes_job
+from thiele.cli.movement import movement
 from thiele.cli.tables import tables
 from thiele.errors import InputError, ThieleError
 
@@ -22,6 +23,7 @@ for _command in (
     analyses.cashflows,
     analyses.sensitivities,
     analyses.solidarity,
+    movement,
     analyses.report,
 ):
     app.command()(takes_job(_command))

@@ -42,7 +42,9 @@ def bridge(movement: Movement, *, ax: Axes | None = None) -> Axes:
     ax.use_sticky_edges = False
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.set_yticks(rows, [style.label(name) for name in names], **style.LITERAL)
-    figures = [("+" if x > 0 and k not in ends else "") + style.amount(x) for k, x in enumerate(amounts)]
+    figures = [
+        ("+" if x > 0 and k not in ends else "") + style.amount(x) for k, x in enumerate(amounts)
+    ]
     right = ax.secondary_yaxis("right")
     right.set_ticks(rows, figures, **style.LITERAL)
     right.spines["right"].set_visible(False)

@@ -69,7 +69,7 @@ class Sorted:
                 chunk.attempt(lambda _: None)  # Raises for rows that could not be read.
                 if "id" not in chunk.frame.columns:
                     raise InputError(
-                        f'{self.name + ": " if is_file else ""}a movement matches policies by '
+                        f"{self.name + ': ' if is_file else ''}a movement matches policies by "
                         f'"id", and there is no such column. If it has another header, give '
                         f"{column_option('id')}."
                     )

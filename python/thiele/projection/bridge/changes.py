@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,7 @@ from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort
 from thiele._systems.equivalence import SOLVE
 from thiele._systems.plan import Plan, plan_of
-from thiele.formulas.expression import walk
-from thiele.formulas.formula import ZERO, Formula, uses
-from thiele.interest import Curve
+from thiele.formulas.formula import ZERO, uses
 from thiele.limits import Floats
 from thiele.model import Basis, Model, Transition, arrow, assembled
 from thiele.moves import Move

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -126,7 +126,12 @@ class Bridging:
             for each in found:
                 for step, amount in each.amounts.items():
                     ledger.post(step, ledger.old[each.rows], amount, *each.moves.get(step, ()))
-                figures[:, each.rows] = each.amounts[steps.OPENING], each.kept, each.lost, each.level
+                figures[:, each.rows] = (
+                    each.amounts[steps.OPENING],
+                    each.kept,
+                    each.lost,
+                    each.level,
+                )
                 cause[each.rows] = each.cause
         return figures, cause
 

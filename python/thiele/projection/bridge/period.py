@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from thiele._book.controls import Control
-from thiele._engine.linear import Grid, Jump, Linear, Phase, Term, Variable
+from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._systems.chain import Chain
 from thiele._systems.frame import by_dates, empty_system
 from thiele._systems.net_payments import net_payments
@@ -14,7 +14,16 @@ from thiele._systems.present_values import collect_dated
 from thiele._systems.schedule import Stream, within
 from thiele.errors import InputError
 from thiele.formulas.formula import ONE, ZERO, Formula
-from thiele.formulas.functions import col, exp, floor, maximum, minimum, product, reached, select, time
+from thiele.formulas.functions import (
+    col,
+    exp,
+    floor,
+    maximum,
+    minimum,
+    product,
+    select,
+    time,
+)
 from thiele.formulas.spans import short_integral
 from thiele.interest import accumulated, force_of, interest_in, is_plain
 from thiele.limits import SAME_DATE
@@ -80,7 +89,7 @@ def _at_end(plan: Plan, linear: Linear, p: dict[str, Variable]) -> dict[str, For
     terms = {state: Term(linear.sum(), variable, ONE) for state, variable in p.items()}
     # A stay that is followed by itself has its own start and end, so neither can give the date.
     when = maximum(minimum(plan.schedule.term, UNTIL), col("elapsed"))
-    date = Grid(when, reached(linear.end - when, -SAME_DATE))
+    date = plan.schedule._once(when).grid
     linear.jumps.append(Jump(date, Phase.AFTER_OBSERVING, list(terms.values())))
     return {state: term.target.final for state, term in terms.items()}
 

@@ -92,7 +92,9 @@ class Roll:
         left = sweep_ends(plan, book, effort) - self.until
         self.ended = left < np.where(seen.present, -SAME_DATE, SAME_DATE)
 
-    def _reserves(self, nodes: Integers, stay: Floats, wanted: Floats, anew: bool = False) -> Floats:
+    def _reserves(
+        self, nodes: Integers, stay: Floats, wanted: Floats, anew: bool = False
+    ) -> Floats:
         """On the closing date, and 0 unless `wanted`. With `anew` that is the valuation date."""
         found = np.zeros(self.book.size)
         due = (wanted != 0) & ~self.ended & ~self.routes.closed[nodes]

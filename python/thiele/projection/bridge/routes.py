@@ -48,8 +48,8 @@ class Routes:
         self.timed[self.origin] = False
         """Whether a node is a stay that began in the period, and whose duration matters."""
         onward: dict[str, list[int]] = {}
-        for a, b in model._links:
-            onward.setdefault(a, []).append(model.states.index(b))
+        for origin, target in model._links:
+            onward.setdefault(origin, []).append(model.states.index(target))
         # For each node, the number of shortest routes to it, and how many of those use each edge.
         ways, used = {self.origin: 1}, {self.origin: Counter[tuple[int, int]]()}
         front = [self.origin]

@@ -46,5 +46,3 @@ class Shapes:
         if isinstance(thing, Mapping):
             return frozenset((key, self(value)) for key, value in thing.items())
         return tuple(map(self, thing)) if isinstance(thing, list | tuple) else thing
-
-
