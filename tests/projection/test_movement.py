@@ -192,6 +192,15 @@ def test_a_year_as_expected_has_no_surprises(name, interest, elapsed):
     assert list(steps)[len(m.steps) :] == ["assumption: alive -> lapsed", "assumption: interest"]
 
 
+def test_the_expected_steps_are_those_of_the_run_off():
+    basis, old = th.Basis(MOVING, CURVE), rows("ab", elapsed=[2.3, 9.6], count=[1.0, 5.0])
+    contract = th.Contract(10, SAVING, MONTHLY, {"fee": th.While("alive", 3)})
+    m = bridge(contract, basis, old, old.clear())
+    year = projection.run_off(contract, basis, old, frequency=1).row(0, named=True)
+    for name, sign in {"interest": 1, "premiums": 1, "benefits": -1, "expenses": -1}.items():
+        assert m.steps[f"expected {name}"] == pytest.approx(sign * year[name])
+
+
 def test_interest_by_state():
     basis = th.Basis(HEALTH.model, {"well": 0.05, "sick": 0.0, "dead": 0.0})
     bridge(INCOME, basis, rows("a", elapsed=2.0), rows("a", elapsed=3.0))

@@ -79,6 +79,7 @@ class Routes:
         """The node of a policy that is no longer in the file, or -1 if there is no telling."""
         if self.closed[self.origin]:
             return self.origin
-        if named in self.states and self.reached[node := self.states.index(named)]:
-            return node
+        if named in self.states:
+            node = self.states.index(named)
+            return node if self.reached[node] else -1
         return next(iter(self._exits)) if len(self._exits) == 1 else -1
