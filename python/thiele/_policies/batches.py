@@ -17,7 +17,7 @@ from thiele._engine.numerals import Numerals
 from thiele._policies.spans import Span
 from thiele.errors import AccuracyError, Fault, InputError, rows_error
 from thiele.io.options import FileOptions
-from thiele.limits import Floats
+from thiele.limits import Floats, Integers
 
 if TYPE_CHECKING:
     import polars as pl
@@ -125,6 +125,13 @@ def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Ch
         parts[0].use,
     )
     return _chunk(batch, needs)
+
+
+def restored(frame: pl.DataFrame, source: str, rows: Integers, needs: Needs) -> Chunk:
+    """Rows of the frames of earlier chunks, with their row numbers, as a chunk again."""
+    from thiele._policies.cleaning import Batch
+
+    return _chunk(Batch(frame, source, rows, [], 1.0, ColumnUse()), needs)
 
 
 def column_use(path: Path, needs: Needs, options: FileOptions | None) -> ColumnUse:
