@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from thiele._book.columns import ColumnUse, Needs
+from thiele._book.columns import Needs
 from thiele._policies import batches
 from thiele._policies.batches import Chunk
 from thiele.errors import InputError
@@ -34,12 +34,9 @@ class Bucket(NamedTuple):
     name: str
 
     def chunk(self, needs: Needs) -> Chunk:
-        from thiele._policies.cleaning import Batch
-
         sources = self.frame[_SOURCE].unique()
         source = sources[0] if len(sources) == 1 else self.name
-        batch = Batch(self.frame, source, self.frame[_ROW].to_numpy(), [], 1.0, ColumnUse())
-        return batches._chunk(batch, needs)
+        return batches.restored(self.frame, source, self.frame[_ROW].to_numpy(), needs)
 
 
 class Sorted:
