@@ -1,4 +1,4 @@
-"""The commands that analyse a portfolio: cash flows, sensitivities, solidarity and the report."""
+"""The commands that analyse a portfolio: cash flows, sensitivities and the report."""
 
 from __future__ import annotations
 
@@ -76,69 +76,6 @@ def sensitivities(job: Job, output: Output = None) -> None:
         terminal.say(f"\nEach policy's own are in {output}.")
 
 
-def _factors(texts: list[str] | None) -> dict[str, list[float] | None]:
-    factors: dict[str, list[float] | None] = {}
-    for text in texts or ():
-        name, banded, edges = text.partition("=")
-        try:
-            factors[name.strip()] = [float(edge) for edge in edges.split(",")] if banded else None
-        except ValueError:
-            raise InputError(f'bands are given as in issue_age=20,40,50, not "{text}"') from None
-    return factors
-
-
-def solidarity(
-    job: Job,
-    output: Output = None,
-    tariff: Annotated[
-        list[str] | None,
-        Option(help="A column that the premium may depend on, or bands as in issue_age=20,40,50."),
-    ] = None,
-    by: Annotated[
-        list[str] | None, Option(help="Show the transfers by this column, or by bands of it.")
-    ] = None,
-) -> None:
-    """Show who subsidises whom under a tariff."""
-    from thiele.solidarity import cross_subsidy
-
-    job.protect([output])
-    if job.scheduler is not None:
-        raise InputError("solidarity does not run on a cluster")
-    factors, groups = _factors(tariff), _factors(by)
-    writer = job.writer(output) if output else None
-    contract, basis = job.described.contract, job.described.basis
-    found = cross_subsidy(
-        contract,
-        basis,
-        job.policies,
-        factors,
-        future=job.future,
-        options=job.options,
-        rtol=job.rtol,
-        threads=job.threads,
-    )
-    terminal.show_frame(found.cells.drop("transfer", "mean_transfer"), 20)
-    measures = [
-        ("redistributed at issue, in all", found.redistributed),
-        ("subsidizing solidarity", found.subsidizing),
-    ]
-    for name, bands in groups.items():
-        terminal.say("")
-        terminal.show_frame(found.by({name: bands}))
-        finer = found.with_tariff({**factors, name: bands}).subsidizing
-        measures.append((f"subsidizing solidarity if {name} were rated", finer))
-    terminal.say("")
-    terminal.show(
-        ["measure", "value"], [*measures, ("probabilistic solidarity", found.probabilistic)]
-    )
-    terminal.say("\nA positive transfer is paid beyond a group's own cost.")
-    terminal.show_use(job.use(job.lineup.needs.keeping([*factors, *groups])))
-    if writer is not None:
-        with writer:
-            writer.write(found.policies)
-        terminal.say(f"Each policy's premiums and transfer are in {output}.")
-
-
 def report(
     job: Job,
     output: Annotated[Path, Option("--output", "-o", help="The page to write.")] = Path(
@@ -149,9 +86,7 @@ def report(
     from thiele.report import write_report
 
     job.protect([output])
-    if job.scheduler is not None:
-        raise InputError("the report does not run on a cluster")
-    with terminal.progress("Reporting") as advance:
+    with job.client() as client, terminal.progress("Reporting") as advance:
         write_report(
             job.product,
             job.policies,
@@ -161,6 +96,7 @@ def report(
             rtol=job.rtol,
             threads=job.threads,
             progress=advance,
+            client=client,
         )
     terminal.say(f"The report is in {output}.")
     product = job.described

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from thiele._engine.program import instruction_set
-from thiele.cli import analyses, terminal, valuing
+from thiele.cli import analyses, subsidies, terminal, valuing
 from thiele.cli.arguments import takes_job
 from thiele.cli.movement import movement
 from thiele.cli.tables import tables
@@ -22,8 +22,8 @@ for _command in (
     valuing.check,
     analyses.cashflows,
     analyses.sensitivities,
-    analyses.solidarity,
     movement,
+    subsidies.solidarity,
     analyses.report,
 ):
     app.command()(takes_job(_command))

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from thiele._book.cases import Bases, Contracts
-from thiele._policies.batches import Chunk
+from thiele._policies.batches import Chunk, Rejects
 from thiele._systems.features import Method
 from thiele.errors import InputError, ThieleError
 from thiele.limits import Floats
@@ -22,6 +22,7 @@ from thiele.risk.sensitivity import derivatives, factor_rows
 from thiele.valuation import portfolio, pricing
 from thiele.valuation.flow_totals import chunk_flows
 from thiele.valuation.future import brought_back
+from thiele.valuation.jobs import LineupJob
 from thiele.valuation.lineup import Part
 
 RATE_STEP = 0.1
@@ -43,16 +44,7 @@ class Survey:
     flows or the sensitivities cannot be had, `refusals` keeps the reason.
     """
 
-    def __init__(
-        self,
-        contract: Contracts,
-        basis: Bases,
-        scenarios: Mapping[str, Scenario],
-        rtol: float | None,
-        threads: int | None,
-        future: bool = False,
-    ) -> None:
-        lineup = Scenarios(contract, basis, scenarios, rtol=rtol, threads=threads, future=future)
+    def __init__(self, lineup: Scenarios) -> None:
         self.lineup, self.effort = lineup, lineup.effort
         self.names, self.states = lineup.names, lineup.needs.states
         self.rows, self.counts = 0, np.zeros(len(self.states))
@@ -61,7 +53,7 @@ class Survey:
         self.natural = any(plan.natural for plan in lineup.plans)
         self.given_premiums = 0.0
         self.by_state = np.zeros((len(self.states), len(self.names)))
-        self.scenarios = {name: np.zeros(len(self.names)) for name in scenarios}
+        self.scenarios = {name: np.zeros(len(self.names)) for name in lineup.others}
         self.exact = all(plan.allows(Method.EXACT_DERIVATIVES) for plan in lineup.plans)
         """Whether the changes come from derivatives, or else from valuing again."""
         self.changes = np.zeros((len(lineup.links) + 1, 2))
@@ -70,6 +62,24 @@ class Survey:
         self.refusals: dict[str, str] = {}
         self.typical = Typical()
         self._stepped: dict[Basis, list[Basis]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker sends back only what `merge` reads, and no compiled programs."""
+        return {name: x for name, x in vars(self).items() if name not in ("lineup", "_stepped")}
+
+    def merge(self, other: Survey) -> None:
+        self.rows += other.rows
+        self.counts += other.counts
+        self.repriced |= other.repriced
+        self.given_premiums += other.given_premiums
+        self.by_state += other.by_state
+        self.changes += other.changes
+        for name, figures in other.scenarios.items():
+            self.scenarios[name] += figures
+        if other.cashflows is not None:
+            self._add_flows(other.cashflows)
+        self.refusals = other.refusals | self.refusals
+        self.typical.merge(other.typical)
 
     @property
     def totals(self) -> dict[str, float]:
@@ -114,7 +124,9 @@ class Survey:
             self.refusals[name] = _reason(error)
 
     def _add_cashflows(self, chunk: Chunk) -> None:
-        flows = pl.concat(chunk_flows(self.lineup, chunk, 1, []).frames())
+        self._add_flows(pl.concat(chunk_flows(self.lineup, chunk, 1, []).frames()))
+
+    def _add_flows(self, flows: pl.DataFrame) -> None:
         both = flows if self.cashflows is None else pl.concat([self.cashflows, flows])
         self.cashflows = both.group_by("start", "end", "payment", "kind", maintain_order=True).sum()
 
@@ -132,3 +144,25 @@ class Survey:
         before = brought_back(plan, book, effort, results)
         for row, other in zip(rows, self._stepped[basis], strict=True):
             self.changes[row] += (in_scenario(part, other, results, True) - before)[:2] @ count
+
+
+@dataclass(frozen=True)
+class SurveyJob(LineupJob):
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+
+    @cached_property
+    def lineup(self) -> Scenarios:
+        products = self.contract, self.basis, self.scenarios
+        return Scenarios(*products, rtol=self.rtol, threads=self.threads, future=self.future)
+
+    def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> Survey:
+        assert rejects is None, "a report is of all the policies"
+        survey = Survey(self.lineup)
+        survey.add(chunk)
+        return survey
+
+    def result(self, partials: Iterable[Survey]) -> Survey:
+        total = Survey(self.lineup)
+        for survey in partials:
+            total.merge(survey)
+        return total

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thiele._policies.batches import Chunk
-from thiele._systems.plan import Plan
+from thiele._systems.plan import Plan, plan_of
+from thiele.contract import Contract
 from thiele.limits import Floats
+from thiele.model import Basis
 from thiele.valuation.lineup import Part
 
 
 class _Candidate(NamedTuple):
     benefits: float
     weight: float
-    plan: Plan
+    product: tuple[Contract, Basis]
     policy: dict[str, Any]
 
 
@@ -48,11 +50,18 @@ class Typical:
                 if policy["elapsed"] < 0:
                     policy |= {"elapsed": 0.0, "id": f"{policy['id']}, shown as if issued now,"}
                 candidate = _Candidate(
-                    float(benefits[row]), float(weights.sum()), policies.plan, policy
+                    float(benefits[row]),
+                    float(weights.sum()),
+                    (policies.plan.contract, policies.plan.basis),
+                    policy,
                 )
                 self._candidates.setdefault(state, []).append(candidate)
+
+    def merge(self, other: Typical) -> None:
+        for state, found in other._candidates.items():
+            self._candidates.setdefault(state, []).extend(found)
 
     def policy(self) -> tuple[Plan, dict[str, Any]]:
         group = max(self._candidates.values(), key=lambda found: sum(c.weight for c in found))
         chosen = group[_median(*np.array([(c.benefits, c.weight) for c in group]).T)]
-        return chosen.plan, chosen.policy
+        return plan_of(*chosen.product), chosen.policy

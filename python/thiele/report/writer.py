@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from thiele._policies import batches
+from thiele._jobs import runner
 from thiele.errors import InputError, require_extra
 from thiele.io.files import as_path
 from thiele.io.options import FileOptions
@@ -14,7 +15,7 @@ from thiele.io.results.writing import atomic, protect, provenance
 from thiele.report import markup, portfolio_sections, product_sections
 from thiele.report.markup import Html
 from thiele.report.policy_section import policy_section
-from thiele.report.survey import Survey
+from thiele.report.survey import Survey, SurveyJob
 
 _READING = 0.9
 """The share of the progress that the pass over the policies stands for."""
@@ -40,10 +41,12 @@ def write_report(
     rtol: float | None = None,
     threads: int | None = None,
     progress: Callable[[float], None] | None = None,
+    client: Any = None,
 ) -> None:
     """Writes the page to `output`, which is left as it was after an error.
 
     The policies are read once, in chunks. `progress` is called with the fraction done, up to 1.
+    With a Dask `client`, a Parquet file or dataset is valued on its cluster.
     """
     require_extra("matplotlib", "plot")
     product, policies, output = as_path(product), as_path(policies), as_path(output)
@@ -52,12 +55,15 @@ def write_report(
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{output} is an input of the report, so it cannot also be the output")
     protect([output], inputs)
-    survey = Survey(described.contract, described.basis, described.scenarios, rtol, threads, future)
+    products = described.contract, described.basis, described.scenarios
+    job = SurveyJob(*products, rtol=rtol, threads=threads, future=future)
+
+    def watch(step: runner.Step[Survey]) -> None:
+        if progress:
+            progress(_READING * step.progress)
+
     with atomic(output) as temporary:
-        for chunk in batches.chunks(policies, survey.lineup.needs, options):
-            survey.add(chunk)
-            if progress:
-                progress(_READING * chunk.progress)
+        survey = runner.run(job, policies, options, client=client, watch=watch)
         if not survey.counts.sum() > 0:
             raise InputError(f"{policies} has no policies to report on")
         record = provenance(survey.effort.rtol, inputs)
