@@ -13,7 +13,7 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.cases import Bases, Contracts
 from thiele._book.controls import LEVEL
-from thiele._policies import batches
+from thiele._jobs import runner
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
 from thiele._systems.equivalence import SOLVE
@@ -177,6 +177,7 @@ def price(
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> Any:
     """The premium level at which each policy's `profit_test` gives the `margin`, `npv` or `irr`.
 
@@ -186,7 +187,7 @@ def price(
     rules = Rules.checked(net, floor, zeroise)
     test = Tested(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)
     job = PriceJob.for_target(test, margin, npv, irr)
-    found = job.result(job.piece(chunk) for chunk in batches.chunks(policies, job.needs, options))
+    found = runner.run(job, policies, options, client=client)
     if isinstance(policies, Mapping) and not any(map(np.ndim, policies.values())):
         return float(found["premium"][0])
     return like_input(policies, found, same_rows=True)

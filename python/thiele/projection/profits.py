@@ -17,7 +17,7 @@ from thiele._book.cases import Bases, Contracts
 from thiele._book.columns import Needs
 from thiele._book.controls import FUTURE
 from thiele._engine.program import Effort
-from thiele._policies import batches
+from thiele._jobs import runner
 from thiele._policies.batches import Chunk, Rejects
 from thiele._systems.equivalence import TOTALS
 from thiele._systems.plan import Plan
@@ -201,6 +201,7 @@ def profit_test(
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> ProfitTest:
     """The profits of one policy or a book, `frequency` times a year, valued at `discount`.
 
@@ -211,4 +212,4 @@ def profit_test(
     """
     rules = Rules.checked(net, floor, zeroise)
     job = ProfitJob(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)
-    return job.result(job.piece(chunk) for chunk in batches.chunks(policies, job.needs, options))
+    return runner.run(job, policies, options, client=client)

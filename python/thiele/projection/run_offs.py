@@ -13,7 +13,7 @@ from thiele import limits
 from thiele._book.book import Book
 from thiele._book.cases import Bases, Contracts, leaves
 from thiele._book.columns import Needs
-from thiele._policies import batches
+from thiele._jobs import runner
 from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
 from thiele._systems.plan import Plan, plan_of
@@ -167,6 +167,7 @@ def run_off(
     options: FileOptions | None = None,
     rtol: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> Any:
     """What is expected in each 1/`frequency` of a year from now, in total or `by` policy columns.
 
@@ -178,5 +179,5 @@ def run_off(
     """
     names, rules = tuple(column_names(by, "by")), Rules.checked(net, floor)
     job = RunOffJob(contract, basis, reserving, frequency, names, rules, future, rtol, threads)
-    found = job.result(job.piece(chunk) for chunk in batches.chunks(policies, job.needs, options))
+    found = runner.run(job, policies, options, client=client)
     return like_input(policies, found)
