@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from distributed import LocalCluster
 from polars.testing import assert_frame_equal
-from test_cli import EXAMPLES, FILES, thiele  # noqa: F401
+from test_cli import FILES, thiele  # noqa: F401
 
 import thiele as th
 from thiele._policies import batches
@@ -41,6 +41,9 @@ def book(thiele, monkeypatch):
         "cashflows --by band -o out.csv",
         "sensitivities -o out.csv",
         "solidarity --tariff issue_age=0,40 --by band -o out.csv",
+        "project --reserving-scenario more_claims --by band -o out.csv",
+        "profit --reserving-scenario more_claims --discount 0.1 --by band -o out.csv",
+        "profit --discount 0.1 --npv 1e5 --by band -o out.csv",
         "report -o out.html",
     ],
 )

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from thiele._engine.program import instruction_set
-from thiele.cli import analyses, subsidies, terminal, valuing
+from thiele.cli import analyses, projecting, subsidies, terminal, valuing
 from thiele.cli.arguments import takes_job
 from thiele.cli.movement import movement
 from thiele.cli.tables import tables
@@ -23,6 +23,8 @@ for _command in (
     analyses.cashflows,
     analyses.sensitivities,
     movement,
+    projecting.project,
+    projecting.profit,
     subsidies.solidarity,
     analyses.report,
 ):

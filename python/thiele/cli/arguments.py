@@ -62,6 +62,8 @@ class Job:
     threads: int | None
     future: bool = False
     scheduler: str | None = None
+    also: tuple[Path, ...] = ()
+    """Further inputs, which are protected and recorded as the product's files are."""
 
     @property
     def settings(self) -> Settings:
@@ -125,7 +127,7 @@ class Job:
 
     @functools.cached_property
     def _inputs(self) -> list[Path]:
-        return [*self.described.files, self.policies]
+        return list(dict.fromkeys([*self.described.files, *self.also, self.policies]))
 
     def use(self, needs: Needs) -> ColumnUse:
         """How the policies' columns meet these needs."""

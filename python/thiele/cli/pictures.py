@@ -13,7 +13,9 @@ from thiele.errors import InputError, require_extra
 
 _KINDS = ("png", "svg", "pdf")
 
-Picture = Annotated[Path | None, Option(help="Also draw it, in this .png, .svg or .pdf file.")]
+Picture = Annotated[
+    Path | None, Option("--plot", help="Also draw it, in this .png, .svg or .pdf file.")
+]
 
 
 @contextmanager

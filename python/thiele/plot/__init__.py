@@ -10,6 +10,7 @@ from thiele.plot.losses import loss_distribution
 from thiele.plot.mortality import select_mortality
 from thiele.plot.occupancy import probabilities
 from thiele.plot.policy_values import reserves
+from thiele.plot.profits import run_off, signature
 from thiele.plot.subsidies import solidarity_by_year, transfers
 
 __all__ = [
@@ -18,7 +19,9 @@ __all__ = [
     "loss_distribution",
     "probabilities",
     "reserves",
+    "run_off",
     "select_mortality",
+    "signature",
     "solidarity_by_year",
     "state_diagram",
     "transfers",
