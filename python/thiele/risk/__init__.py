@@ -1,5 +1,6 @@
 """Beyond the expected value: loadings, the loss distribution, simulation and sensitivities."""
 
+from thiele.risk.charges import Capital, capital, read_stresses
 from thiele.risk.distortions import dual_power, power, wang
 from thiele.risk.distribution import LossDistribution, loss_distribution
 from thiele.risk.general import GeneralContract, Histories, general_contract
@@ -11,12 +12,15 @@ from thiele.risk.loadings import (
     principle,
     proportional_hazard,
 )
+from thiele.risk.margins import CostOfCapital
 from thiele.risk.sensitivity import Sensitivities, sensitivities
 from thiele.risk.simulation import Estimate, Simulation, simulate
 from thiele.risk.stress import scenarios
 from thiele.stresses.stress import Stress
 
 __all__ = [
+    "Capital",
+    "CostOfCapital",
     "Estimate",
     "GeneralContract",
     "Histories",
@@ -26,6 +30,7 @@ __all__ = [
     "Sensitivities",
     "Simulation",
     "Stress",
+    "capital",
     "dual_power",
     "general_contract",
     "implied_rho",
@@ -34,6 +39,7 @@ __all__ = [
     "power",
     "principle",
     "proportional_hazard",
+    "read_stresses",
     "scenarios",
     "sensitivities",
     "simulate",
