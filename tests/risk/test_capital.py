@@ -82,7 +82,7 @@ def test_the_margin(driver, shares):
         ([0, 1], "starts at 0"),
         ([1, -1], "changes sign"),
         ("premiums", "starts at 0"),
-        ("count_out", "starts at 0|does not run off"),
+        ("count_out", "starts at 0"),
         ("reserves", 'Did you mean "reserve"'),
     ],
 )

@@ -12,6 +12,7 @@ import typer
 from thiele._engine.program import instruction_set
 from thiele.cli import analyses, projecting, subsidies, terminal, valuing
 from thiele.cli.arguments import takes_job
+from thiele.cli.capital import capital
 from thiele.cli.movement import movement
 from thiele.cli.tables import tables
 from thiele.errors import InputError, ThieleError
@@ -22,6 +23,7 @@ for _command in (
     valuing.check,
     analyses.cashflows,
     analyses.sensitivities,
+    capital,
     movement,
     projecting.project,
     projecting.profit,

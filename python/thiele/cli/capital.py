@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -25,7 +26,7 @@ def capital(
 
     The output has the allocation to groups with --by, and otherwise the charges.
     """
-    job = job.reading(stresses)
+    job = replace(job, also=(*job.also, stresses))
     job.protect([output])
     contract = job.described.contract.net() if net else job.described.contract
     names = tuple(dict.fromkeys(by or ()))

@@ -178,7 +178,8 @@ class CapitalJob(LineupJob):
         changes = [at_old_premiums(part, x, results)[0][1] - reserve for x in part.others.values()]
         # A run-off holds nothing for a policy until it is issued.
         opening = stock * (book.array("elapsed") >= 0)
-        return np.array([reserve, opening, *changes]) * book.array("count")
+        figures: Floats = np.array([reserve, opening, *changes]) * book.array("count")
+        return figures
 
     def piece(self, chunk: Chunk, rejects: Rejects | None = None) -> _Piece:
         import polars as pl

@@ -42,7 +42,7 @@ def correlation_matrix(given: Any, names: Sequence[str]) -> Floats:
             f"the correlation matrix is {matrix.shape[0]} by {matrix.shape[1]}, but needs a row "
             f"and a column for each of the {len(names)} stresses"
         )
-    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING):
+    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING).tolist():
         raise InputError(
             f'the correlation matrix needs 1 on its diagonal, but "{names[i]}" has {matrix[i, i]:g}'
         )

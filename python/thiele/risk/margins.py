@@ -90,13 +90,12 @@ def driver_of(name: str, run_off: pl.DataFrame, opening: float, interest: float 
     """The driver now and at each year's end. `opening` is that of a stock."""
     column = run_off[name].to_numpy()
     if name not in _FLOWS:
-        driver = np.append(opening, column)
-        if name != "reserve" and driver[-1] > 1e-4 * driver.max() and driver[-1] >= driver[-2:][0]:
-            raise InputError(f'the driver "{name}" does not run off. Choose another.')
-        return driver
+        # No year follows the last, though a count at its end has those who then mature.
+        return np.append(opening, column[:-1])
     # Only ratios count, so it does not matter when in its year each year's flow is taken to be.
     v = discount(interest, np.arange(len(column) + 1.0))
-    return np.append(np.cumsum((column * v[1:])[::-1])[::-1], 0.0) / v
+    remaining: Floats = np.append(np.cumsum((column * v[1:])[::-1])[::-1], 0.0) / v
+    return remaining
 
 
 def costs(
@@ -108,6 +107,7 @@ def costs(
     what = f'the driver "{margin.driver}"' if isinstance(margin.driver, str) else "the driver"
     held = capital * _shares(driver, what)
     years = np.arange(len(held))
-    weight, v = np.maximum(margin.taper**years, margin.floor), discount(interest, years + 1.0)
+    weight = np.maximum(margin.taper**years, margin.floor)
+    v = discount(interest, years.astype(np.float64) + 1)
     columns = {"driver": driver[years], "capital": held, "weight": weight, "discount": v}
     return pl.DataFrame({"year": years, **columns, "cost": margin.rate * weight * held * v})
