@@ -63,6 +63,15 @@ def _only_scales(stress: Stress, change: _Change) -> bool:
     return factor == 1 and points == 0 and (scale == 1 or not capped)
 
 
+def _below(q: Formula, certainty: float) -> Formula:
+    """A kink in both time and duration would keep every policy from the forward solver.
+
+    This one is seldom reached, and then the force is too steep to miss, so it goes unmarked.
+    """
+    both = uses(q, "duration") and uses(q, "age", "time", "year")
+    return Formula("min", (q, constant(certainty)), "rounding" if both else None)
+
+
 def _yearly(stress: Stress, change: _Change, before: Formula, scaled: Formula) -> Formula:
     _, factor, points = change
     if constant_value(factor) is None:
@@ -78,7 +87,7 @@ def _yearly(stress: Stress, change: _Change, before: Formula, scaled: Formula) -
     if added is None or added < 0:
         q = maximum(q, 0.0)
     if added is None or times is None or times + max(added, 0.0) > 1:
-        q = minimum(q, 1.0)
+        q = _below(q, 1.0)
     known = number_in(q)
     return q if known is None else constant(known)
 
@@ -90,8 +99,8 @@ def _force(q: Formula) -> Formula:
     """
     if len(taylor.Expansion(2)(q)) < 2:
         return force(q)
-    last = maximum(q - (1.0 - _NEARLY), 0.0) / _NEARLY
-    return force(minimum(q, 1.0 - _NEARLY)) + last**4 / SAME_DATE
+    short = _below(q, 1.0 - _NEARLY)
+    return force(short) + ((q - short) / _NEARLY) ** 4 / SAME_DATE
 
 
 def _rate(stress: Stress, rate: Formula, change: _Change) -> Formula:
