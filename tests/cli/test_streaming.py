@@ -88,3 +88,35 @@ def test_sums_on_disk_are_the_same(book, monkeypatch):
     for length in (0, 5_000, 10, 6_000):
         sums.add(1, np.ones((length, 2)))
     assert pickle.loads(pickle.dumps(sums))[1][[0, 10, 5_000], 0].tolist() == [3, 2, 1]
+
+
+FLOORED = """format = 2
+[basis]
+interest = 0.03
+[basis.transitions]
+"alive -> dead" = "0.0005 * issue_age"
+"alive -> lapsed" = 0.05
+[contract]
+term = 10
+[contract.benefits]
+death = { on = "dead", amount = 1000 }
+surrender = { on = "lapsed", amount = "maximum(0, 0.9 * reserve)" }
+[contract.premiums]
+level = { while = "alive" }
+"""
+
+
+def test_solidarity_with_a_floor_is_held_in_memory(thiele, book, tmp_path):
+    (tmp_path / "floored.toml").write_text(FLOORED)
+    arguments = "solidarity", "floored.toml", "ages.parquet", "--by", "issue_age"
+    pl.DataFrame({"issue_age": [30, 50]}).write_parquet("ages.parquet")
+    code, text = thiele(*arguments, "-o", "out.parquet")
+    assert code == 0, text
+    whole = th.solidarity.cross_subsidy(*th.read_product("floored.toml"), "ages.parquet")
+    assert pl.read_parquet("out.parquet").equals(whole.policies)
+
+
+def test_solidarity_with_a_floor_refuses_a_cluster(thiele, book, scheduler, tmp_path):
+    (tmp_path / "floored.toml").write_text(FLOORED)
+    code, text = thiele("solidarity", "floored.toml", book[1], "--scheduler", scheduler)
+    assert (code, "Leave out --scheduler" in text) == (2, True), text
