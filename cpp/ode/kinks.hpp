@@ -42,16 +42,17 @@ class Kinks {
       first = select(root < reach, double(k), first);
       reach = min(root, reach);
     }
-    const Mask at_once = good & (reach <= 1.5 * near);
+    const Mask at_once = good & (reach <= near);
     const Mask later = (good - at_once) & (reach > kBrief) & (reach < h - kBrief);
     // Regimes that each call for the other agree over a shorter step.
     turns_ = select(at_once, turns_ + 1.0, select(good, 0.0, turns_));
     const Mask undecided = at_once & (turns_ > 2.0 * count_ + 2.0);
-    lanes_.fail(undecided & (h < 8 * kBrief), Cause::tolerance);
+    // In the instant after a certain exit there is no shorter one, and what follows settles it.
+    const Mask passed = undecided & (h < 8 * kBrief), stopped = (at_once | later) - passed;
     turns_ = select(undecided, 0.0, turns_);
-    pending_ = select(at_once | later, select(undecided, double(kNone), first), pending_);
+    pending_ = select(stopped, select(undecided, double(kNone), first), pending_);
     reach = select(undecided, 0.125 * h, select(at_once, 0.0, reach));
-    return at_once | later;
+    return stopped;
   }
 
  private:
@@ -67,10 +68,11 @@ class Kinks {
       const Series factor = lanes_.machine.series(term.coefficient);
       const Pack* const y = stepper.at_nodes(term.source);
       for (int i = 0; i <= s; ++i) values[i] = fma(factor[i] * regimes_[kink], y[i], values[i]);
-      scale = scale + abs(factor[s]) * fma(lanes_.size[term.source], 1e-3, abs(y[0]) + abs(y[s]));
+      scale = scale + abs(factor[s]) * fma(lanes_.size[term.source], 1e-5, abs(y[0]) + abs(y[s]));
     }
     stepper.stages().to_powers(values, powers);
-    const Pack noise = -std::max(1e-3 * std::min(lanes_.settings.rtol, kLoosest), 1e-14) * scale;
+    // A gap within the polynomials' own error has no sign.
+    const Pack noise = -std::max(0.3 * std::min(lanes_.settings.rtol, kLoosest), 1e-14) * scale;
     Pack least = powers[0];
     for (int k = 1; k <= s; ++k) least = least - abs(powers[k]);
     if (!any(good & (least < noise))) return kInfinity;

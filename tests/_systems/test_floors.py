@@ -265,3 +265,22 @@ def test_a_check_meets_the_premium_basis_whose_reserve_is_paid():
     book = read_policy({"issue_age": 40, "rate": 5}, plan.needs)
     with pytest.raises(th.InputError, match="column rate: interest must be"):
         check(plan, book, 1)
+
+
+@pytest.mark.parametrize("force", [th.force(1), 1e8])
+def test_a_kink_that_is_crossed_in_the_instant_of_a_certain_exit(force):
+    benefits = {"death": th.On(D), "surrender": th.On(L, th.maximum(0, th.reserve))}
+    product = th.Contract(1, benefits | {"end": th.At(1, A, th.col("end"))})
+    sudden = th.Basis(th.Model({(A, D): force, (A, L): 0.05}), 0)
+    book = {"issue_age": np.full(200, 90), "end": np.linspace(-6, 0, 200)}
+    assert th.value_portfolio(product, sudden, book)["reserve"].to_numpy() == approx(1, rel=1e-8)
+    flows = th.portfolio_cashflows(product, sudden, book)
+    assert flows["amount"].sum() == approx(200, rel=1e-8)
+
+
+def test_a_floor_under_very_fast_lapses():
+    product = contract(100, th.maximum(0, 0.9 * th.reserve), 12)
+    v = th.value(product, basis(lapse=1e4), {"issue_age": 40, "premium": 12})
+    # The month's premium is taken, and hardly anyone stays for long enough to die.
+    claims = 100 * 0.002 * np.exp([0.1, 0.2]) / 1e3
+    assert v.reserve([1, 2]) == approx(claims - 1, rel=1e-6)
