@@ -86,7 +86,7 @@ std::shared_ptr<System> read_system(const py::dict& fields) {
   THIELE_READ(preconditions), THIELE_READ(postconditions), THIELE_READ(offset);
   THIELE_READ(observed), THIELE_READ(recorded), THIELE_READ(nodes), THIELE_READ(rough);
   THIELE_READ(longest_step), THIELE_READ(pace), THIELE_READ(entire), THIELE_READ(integrated);
-  THIELE_READ(forgiving), THIELE_READ(interest), THIELE_READ(least_step);
+  THIELE_READ(forgiving), THIELE_READ(interest), THIELE_READ(least_step), THIELE_READ(marches);
 #undef THIELE_READ
   s->auxiliary = fields["auxiliary"].cast<std::shared_ptr<System>>();
   if (!fields["history"].is_none()) s->history = read_history(fields["history"], s->tape.columns);

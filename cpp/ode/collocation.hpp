@@ -281,6 +281,12 @@ class Collocation {
       *passing++ = points.count;
       const Mask due = active & (points.count > 0.0);
       if (!any(due)) continue;
+      if (sample.is_stock()) {
+        // Only a tally wants it, and judges it. The sum is just a scale for that.
+        const Pack mean = stages_.summarise(stages_.sampled(k), nullptr, nullptr).mean;
+        next_[sample.target] = next_[sample.target] + only(due, mean * points.count);
+        continue;
+      }
       const double reach = sample.grid.spacing + 2 * kSamePoint;
       const Mask spanning =
           (points.first <= reach) & (fma(points.count, reach, points.first) >= h_);
@@ -319,8 +325,9 @@ class Collocation {
     const Pack early = min(lanes_.settings.period / h_, 1.0);
     // `so_far` is the running total, on the scale of the values that add to it.
     const auto judge_values = [&](const Mask& which, Inputs inputs, const Pack& so_far,
-                                  const Pack& negligible) {
+                                  const Pack& negligible, bool discounted = true) {
       for (const Pack* factors : {static_cast<Pack*>(nullptr), interest_factors()}) {
+        if (factors && !discounted) break;
         const Tail tail = stages_.summarise(inputs, factors, scratch()).tail;
         const Pack first = max(abs(scratch()[0]), abs(scratch()[1]));
         const Pack scale = so_far + max(first, abs(scratch()[s_]) * early * early);
@@ -339,8 +346,11 @@ class Collocation {
       const Pack& count = *passing++;
       const Mask due = active & (count > 0.0);
       if (!any(due)) continue;
-      judge_values(due, stages_.sampled(k), abs(lanes_.y[sample.target]) / fma(count, 0.1, 1.0),
-                   usual(sample.terms, 10.0));
+      // The total of a stock means nothing, so it is held to its mean.
+      const Pack share =
+          sample.is_stock() ? max(lanes_.sample_passed(k), 1.0) : fma(count, 0.1, 1.0);
+      judge_values(due, stages_.sampled(k), abs(lanes_.y[sample.target]) / share,
+                   usual(sample.terms, 10.0), !sample.is_stock());
     }
     for (const Settlement& d : system_.settlements) {
       const Mask due = active & (*passing++ > 0.0);

@@ -4,8 +4,7 @@
 #include <algorithm>
 #include <array>
 
-#include "ode/rule.hpp"
-#include "simd/pack.hpp"
+#include "ode/stages.hpp"
 
 namespace thiele::THIELE_TARGET {
 
@@ -25,10 +24,16 @@ struct Places {
 struct Curves {
   Pack powers[2][kMostNodes + 2];
   int degree;
+  bool both;  // otherwise the second is left out, and is 0
   Pack origin, step;
 
   THIELE_INLINE Both operator()(const Pack& z) const {
-    Pack a = powers[0][degree], b = powers[1][degree];
+    Pack a = powers[0][degree];
+    if (!both) {
+      for (int p = degree - 1; p >= 0; --p) a = fma(a, z, powers[0][p]);
+      return {a, 0.0};
+    }
+    Pack b = powers[1][degree];
     for (int p = degree - 1; p >= 0; --p) a = fma(a, z, powers[0][p]), b = fma(b, z, powers[1][p]);
     return {a, b};
   }
@@ -45,6 +50,17 @@ class Ledger {
   template <class Gains>
   THIELE_INLINE void add(const Places& places, Gains gains) const {
     add(places, gains, [](const Mask&, double&, double&) {});
+  }
+
+  // Adds to one period's plain total. The values must be 0 outside the lanes.
+  THIELE_INLINE void add_plain(const Mask& lanes, int sum, std::size_t period,
+                               const Pack& values) const {
+    const std::size_t at = 2 * (std::size_t(sum) * periods_ + std::min(period, periods_ - 1));
+    if (shared) {
+      totals[0][at] += sum_of_lanes(values);
+    } else {
+      for_lanes(lanes, [&](int lane) { totals[lane][at] += values[lane]; });
+    }
   }
 
   // Adds the curves' values. They are not read beyond z = 1.
@@ -154,27 +170,52 @@ class Ledger {
     // The new variable is -1 at the period before the first, and 1 at the last.
     const double half = (high - low) / 2, middle = low - 1 + half;
     const Pack centre = fma(curves.step, middle - first, curves.origin), scale = curves.step * half;
-    Curves sum = curves;
-    Pack factor = 1.0;
-    for (int p = 0; p <= sum.degree; ++p, factor = factor * scale) {
-      Pack a = sum.powers[0][sum.degree], b = sum.powers[1][sum.degree];
-      for (int k = sum.degree - 1; k >= p; --k) {
-        sum.powers[0][k] = a = fma(a, centre, sum.powers[0][k]);
-        sum.powers[1][k] = b = fma(b, centre, sum.powers[1][k]);
-      }
-      const Pair power = sums_of_lanes(lanes, sum.powers[0][p] * factor, sum.powers[1][p] * factor);
-      sum.powers[0][p] = power[0], sum.powers[1][p] = power[1];
-    }
-    Pair* const out = row(0, places.sum);
     const Pack numbers = lane_numbers();
-    Pair before = {};
-    for (int period = int(low) - 1; period < int(high); period += kLanes) {
-      const Both values = sum((numbers + (period - middle)) * (1 / half));
-      for (int k = 0; k < std::min(kLanes, int(high) - period); ++k) {
-        const Pair value{values[0][k], values[1][k]};
-        if (period + k >= low) out[period + k] += value - before;
-        if (rises) before = value;
+    for (int k = 0; k < 1 + curves.both; ++k) {
+      double powers[kMostNodes + 2];
+      with_nodes(curves.degree - rises, [&](auto nodes) {
+        rises ? shift<nodes() + 2>(curves.powers[k], lanes, centre, scale, powers)
+              : shift<nodes() + 1>(curves.powers[k], lanes, centre, scale, powers);
+      });
+      const auto at = [&](const Pack& z) THIELE_INLINED {
+        Pack value = powers[curves.degree];
+        for (int p = curves.degree - 1; p >= 0; --p) value = fma(value, z, powers[p]);
+        return value;
+      };
+      double* const out = totals[0] + 2 * std::size_t(places.sum) * periods_ + k;
+      for (int period = int(low); period < int(high); period += kLanes) {
+        const Pack z = (numbers + (period - middle)) * (1 / half);
+        const Pack values =
+            rises ? at(z) - at((numbers + (period - 1 - middle)) * (1 / half)) : at(z);
+        const int count = std::min(kLanes, int(high) - period);
+        for (int j = 0; j < count; ++j) out[2 * (period + j)] += values[j];
       }
+    }
+  }
+
+  // The sum of the lanes' polynomials in z = centre + scale w, as S powers of w. One hardware
+  // vector at a time keeps Horner's triangle in registers.
+  template <int S>
+  static void shift(const Pack* powers, const Mask& lanes, const Pack& centre, const Pack& scale,
+                    double* out) {
+    Native sums[S] = {};
+    for (int u = 0; u < kUnroll; ++u) {
+      if (!bits(lanes.m[u])) continue;
+      const Native by = centre.v[u];
+      Native c[S], factor = splat(1);
+#pragma GCC unroll 14
+      for (int p = 0; p < S; ++p) c[p] = powers[p].v[u];
+#pragma GCC unroll 14
+      for (int p = 0; p < S; ++p) {
+#pragma GCC unroll 14
+        for (int k = S - 2; k >= p; --k) c[k] = fma(c[k + 1], by, c[k]);
+        sums[p] += only(lanes.m[u], c[p] * factor);
+        factor *= scale.v[u];
+      }
+    }
+    for (int p = 0; p < S; ++p) {
+      out[p] = sums[p][0];
+      for (int lane = 1; lane < kWidth; ++lane) out[p] += sums[p][lane];
     }
   }
 

@@ -8,6 +8,7 @@
 #include "ode/decay.hpp"
 #include "ode/exponential.hpp"
 #include "ode/kinks.hpp"
+#include "ode/march.hpp"
 #include "ode/path.hpp"
 #include "ode/recurrence.hpp"
 #include "ode/ticks.hpp"
@@ -30,7 +31,10 @@ class Sweep {
     const bool constant =
         system.constant && !every_step_ && settings.stepper <= Stepper::exponential;
     require(constant || !system.recurs, "a recurrence has only its own stepper");
-    if (system.recurs) {
+    require(!system.marches || (constant && tally), "a march is only for a tally");
+    if (system.marches) {
+      march_.emplace(lanes);
+    } else if (system.recurs) {
       recurrence_.emplace(lanes);
     } else if (constant && system.sole_source != kNone) {
       decay_.emplace(lanes, tally ? &*tally : nullptr);
@@ -93,6 +97,7 @@ class Sweep {
     points_ = observer ? points : std::span<const double>{};
     ticks_.want(!collocation_ && !observer && !lanes.machine.recording);
     find_first_points();
+    if (march_) march_->run(end_, tally->ledger, tally->weights), lanes.live = {};
     for (Mask waiting; any(lanes.live | waiting);) {
       // The last edge costs as much for one lane as for all, so they cross it together.
       const Mask arrived = lanes.fresh & lanes.live & lanes.last & inside_;
@@ -236,6 +241,11 @@ class Sweep {
     if (!any(which)) return;
     lanes.machine.run_edge(clock, side);
     add(system_.edges, which);
+    // A sample on the edge reads the piece after it, so both sides go with the period that ends.
+    for (std::size_t k = 0; tally && k < system_.edges.size(); ++k) {
+      tally->add_jump(which & lanes.live, system_.edges[k].target, Phase::before_observing,
+                      gains_[int(k)]);
+    }
     inside_ = side < 0 ? inside_ | which : inside_ - which;
   }
 
@@ -310,6 +320,7 @@ class Sweep {
   bool every_step_;
   Ticks ticks_;
   std::optional<Decay> decay_;
+  std::optional<March> march_;
   std::optional<Recurrence> recurrence_;
   std::optional<Exponential> exponential_;
   std::optional<Collocation> collocation_;

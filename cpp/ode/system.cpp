@@ -123,7 +123,21 @@ void plan_recurrence(System& s) {
           "a recurrence has one spacing");
 }
 
+void check_march(const System& s) {
+  require(s.constant && !s.dense_output() && s.edges.empty() && !s.jumps_read &&
+              s.discount == kNone && s.cutoff == kNone && !s.auxiliary && !s.history,
+          "a march must be constant, with nothing but flows, jumps and repeats");
+  for (const Term& flow : s.flows) {
+    const bool averaged = flow.target < s.dynamic && s.moves_others(flow.target);
+    require(!averaged || s.inflows[flow.source].empty(), "the flows of a march are too deep");
+  }
+}
+
 }  // namespace
+
+bool System::moves_others(int variable) const {
+  return decay[variable] != kNone || std::ranges::count(flows, variable, &Term::source) > 0;
+}
 
 void System::prepare() {
   validate(*this);
@@ -145,7 +159,7 @@ void System::prepare() {
     if (std::ranges::count(settlements, k, &Settlement::source) == 0) read.push_back(k);
   }
   sole_source = read.size() == 1 ? read[0] : kNone;
-  plan_recurrence(*this);
+  marches ? check_march(*this) : plan_recurrence(*this);
   if (constant && edges.empty()) tape.find_clocks();
 }
 

@@ -45,6 +45,9 @@ struct Sample {
   int target;
   Phase phase;  // for the period that a tally puts it in
   std::vector<Term> terms;
+
+  // A stock closes its period. Its values are wanted one by one, and are not discounted.
+  bool is_stock() const { return phase == Phase::closing; }
 };
 
 // At each point `source` is emptied into the sum `target`, without a stop.
@@ -102,11 +105,12 @@ struct System {
   std::shared_ptr<const System> auxiliary;
   std::shared_ptr<const Volterra> history;  // or else solved first, and read in the same way
 
-  int pace = 0;             // bounds the exponents of the exponentials in the coefficients
-  bool entire = false;      // within a piece they are short sums of those, and nothing else
-  int nodes = 12;           // of the collocation rule
-  bool rough = false;       // a coefficient may kink or jump where the tape cannot say
-  bool forgiving = false;   // rounding in fast cycles is not held against the tolerance
+  int pace = 0;            // bounds the exponents of the exponentials in the coefficients
+  bool entire = false;     // within a piece they are short sums of those, and nothing else
+  int nodes = 12;          // of the collocation rule
+  bool rough = false;      // a coefficient may kink or jump where the tape cannot say
+  bool forgiving = false;  // rounding in fast cycles is not held against the tolerance
+  bool marches = false;  // it is for the stepper in march.hpp, which reads the repeats its own way
   double longest_step = 0;  // 0 for no limit
   double least_step = 0;    // a row fails if its error calls for a shorter one
 
@@ -122,6 +126,9 @@ struct System {
 
   int variables() const { return int(initial.size()); }
   bool dense_output() const { return !samples.empty() || !settlements.empty(); }
+
+  // Whether the dynamic variable decays, or is the source of a flow.
+  bool moves_others(int variable) const;
 
   // Checks every index, and finds the structure that the steppers use.
   void prepare();

@@ -95,7 +95,8 @@ class Tally {
           points_before(lanes_, grid, lanes_.sample_passed(k), h, h > kGentleStep);
       if (!any(moved & (count > 0.0))) continue;
       ledger.add_values(places(moved, target, since + first, phase, grid.spacing, count),
-                        curves(stepper, stepper.stages().sampled(k), first, grid.spacing, false));
+                        curves(stepper, stepper.stages().sampled(k), first, grid.spacing, false,
+                               !system_.samples[k].is_stock()));
     }
     for (std::size_t k = 0; k < system_.settlements.size(); ++k) add_drained(moved, k, stepper);
     pass(moved, h);
@@ -163,13 +164,14 @@ class Tally {
 
   // The sum of the inputs over the step, or its integral, at times `spacing` apart from `first` on.
   Curves curves(const Collocation& stepper, Inputs inputs, const Pack& first, double spacing,
-                bool integral) const {
+                bool integral, bool discounted = true) const {
     const Stages& stages = stepper.stages();
     const Pack scale = 2.0 / stepper.step();
     Curves found;
     found.degree = stages.s() + integral;
     found.origin = fma(first, scale, -1.0), found.step = scale * spacing;
-    for (int k = 0; k < 2; ++k) {
+    found.both = discounted;
+    for (int k = 0; k < 1 + discounted; ++k) {
       Pack values[kMostNodes + 1], *const powers = found.powers[k];
       stages.summarise(inputs, k ? stepper.interest_factors() : nullptr, values);
       powers[0] = 0.0;

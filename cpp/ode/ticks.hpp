@@ -22,6 +22,20 @@ class Ticks {
     if (!wanted) clocks_ = {};
   }
 
+  // Reads the clocks at the start of a piece.
+  THIELE_INLINE void begin(const Pack& from) {
+    for (std::size_t k = 0; k < clocks_.size(); ++k) {
+      whole(k) = floor(lanes_.machine[clocks_[k].origin] + (from + kSamePoint));
+      THIELE_EACH next(k).v[u] = next_tick(clocks_[k], whole(k).v[u], u);
+    }
+  }
+
+  // The next tick, or else `end`.
+  THIELE_INLINE Pack next_before(Pack end) const {
+    for (std::size_t k = 0; k < clocks_.size(); ++k) end = min(next(k), end);
+    return end;
+  }
+
   // Takes the active lanes from the start of their piece to `end`, and returns those that fell
   // below the cutoff on the way. `form.advance(active, from, to)` gives the lanes whose
   // coefficients were valid.
@@ -32,14 +46,10 @@ class Ticks {
     const Mask started = active;
     Mask cut_off;
     Pack from = machine.piece_start();
-    for (std::size_t k = 0; k < clocks_.size(); ++k) {
-      whole(k) = floor(machine[clocks_[k].origin] + (from + kSamePoint));
-      THIELE_EACH next(k).v[u] = next_tick(clocks_[k], whole(k).v[u], u);
-    }
+    begin(from);
     form.begin(from);
     while (true) {
-      Pack to = end;
-      for (std::size_t k = 0; k < clocks_.size(); ++k) to = min(next(k), to);
+      Pack to = next_before(end);
       const Mask going = to < near_end;
       to = select(going, to, end);
       const Mask invalid = active - form.advance(active, from, to);
@@ -63,19 +73,7 @@ class Ticks {
     return cut_off;
   }
 
- private:
-  THIELE_INLINE Pack& whole(std::size_t clock) const { return state_[2 * int(clock)]; }
-  THIELE_INLINE Pack& next(std::size_t clock) const { return state_[2 * int(clock) + 1]; }
-
-  THIELE_INLINE static Native coming(const Clock& clock, Native reading) {
-    return max(reading + 1.0, splat(clock.first));
-  }
-
-  THIELE_INLINE Native next_tick(const Clock& clock, Native reading, int u) const {
-    const Native then = coming(clock, reading), origin = lanes_.machine[clock.origin].v[u];
-    return select(at_most(then, splat(clock.last)), then - origin, splat(kInfinity));
-  }
-
+  // Moves on the clocks that are due.
   THIELE_INLINE void tick(const Mask& active, const Pack& now) {
     unsigned ticked = 0;
     for (std::size_t k = 0; k < clocks_.size(); ++k) {
@@ -91,6 +89,19 @@ class Ticks {
       ticked |= 1u << k;
     }
     lanes_.machine.run_tick(ticked);
+  }
+
+ private:
+  THIELE_INLINE Pack& whole(std::size_t clock) const { return state_[2 * int(clock)]; }
+  THIELE_INLINE Pack& next(std::size_t clock) const { return state_[2 * int(clock) + 1]; }
+
+  THIELE_INLINE static Native coming(const Clock& clock, Native reading) {
+    return max(reading + 1.0, splat(clock.first));
+  }
+
+  THIELE_INLINE Native next_tick(const Clock& clock, Native reading, int u) const {
+    const Native then = coming(clock, reading), origin = lanes_.machine[clock.origin].v[u];
+    return select(at_most(then, splat(clock.last)), then - origin, splat(kInfinity));
   }
 
   Lanes& lanes_;

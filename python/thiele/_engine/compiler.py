@@ -154,6 +154,7 @@ class _Lowered:
             "recorded": [places[variable] for variable in linear.recorded],
             "integrated": linear.integrated,
             "forgiving": linear.forgiving,
+            "marches": linear.marches,
         }
 
     def columns(self) -> list[Key]:
@@ -190,6 +191,12 @@ def smoothness(formulas: Iterable[Formula]) -> Literal["stepwise", "smooth", "ro
     return "rough" if tape.roughness(graph, roots)[0] else "smooth"
 
 
+def are_entire(formulas: Iterable[Formula]) -> bool:
+    """Whether the formulas are short sums of exponentials between their breaks."""
+    graph = Graph(False, {})
+    return tape.pace(graph, [graph.lower(formula) for formula in formulas])[1]
+
+
 def alike(a: Formula, b: Formula) -> bool:
     """Whether two formulas are the same operations on the same numbers, columns and tables."""
     if a is b:
@@ -197,6 +204,10 @@ def alike(a: Formula, b: Formula) -> bool:
     variables = [part._data for part in walk([a, b]) if part._op == "recorded"]
     graph = Graph(False, {variable: k for k, variable in enumerate(variables)})
     return graph.lower(a) == graph.lower(b)
+
+
+def same_dates(a: Grid, b: Grid) -> bool:
+    return a.spacing == b.spacing and alike(a.origin, b.origin) and alike(a.count, b.count)
 
 
 def lay_out_together(

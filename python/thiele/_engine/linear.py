@@ -135,7 +135,10 @@ class Transfer(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Terms added to one sum at each time of the grid before the end, without a stop."""
+    """Terms added to one sum at each time of the grid before the end, without a stop.
+
+    In the phase `CLOSING` it is a stock, which a tally takes value by value and does not discount.
+    """
 
     grid: Grid
     phase: Phase
@@ -247,6 +250,8 @@ class Linear:
     """The recorded variables are read only in integrals over the whole sweep."""
     forgiving: bool = False
     """Rounding in fast cycles is not held against the tolerance."""
+    marches: bool = False
+    """It is to be tallied as `cpp/ode/march.hpp` describes, with repeats of any spacing."""
     auxiliary: Linear | None = None
     history: History | None = None
     """In place of an auxiliary system, what the recorded variables come from."""
