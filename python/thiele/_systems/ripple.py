@@ -15,7 +15,7 @@ each piece, as in Euler and Maclaurin's formula, so only the smooth parts are ev
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from math import factorial, pi
@@ -24,6 +24,7 @@ import numpy as np
 
 from thiele._book.controls import FIXED, LEVEL, START
 from thiele._engine.linear import EDGE, SIDE, Jump, Linear, Phase, Term, Variable
+from thiele._systems.chain import Chain
 from thiele._systems.frame import empty_system, raised
 from thiele._systems.net_payments import all_streams
 from thiele._systems.plan import Plan
@@ -51,25 +52,22 @@ from thiele.limits import SAME_DATE
 from thiele.model import Transition
 
 
-class Ripple:
-    """A product's reserves as waves, and the forward system that integrates them.
+class Sawtooth:
+    """A product's reserves as waves, with their smooth parts as an `auxiliary` system.
 
-    That system's probabilities `p` are discounted at `power` times the force of interest. With
-    `retaining`, what is paid out of the reserve stays in them.
+    Payments that are not of that `frequency` make stops. By default it is the highest.
     """
 
-    def __init__(
-        self, plan: Plan, first: str, terms: int, power: int, retaining: bool = False
-    ) -> None:
+    def __init__(self, plan: Plan, first: str, terms: int, frequency: int = 0) -> None:
         self.chain = chain = plan.chain(first)
         streams = all_streams(plan, chain)[0]
-        self._terms, self._frequency = terms, highest_frequency(streams)
+        self._terms, self._frequency = terms, frequency or highest_frequency(streams)
         self._h = 1 / self._frequency
         self._expand = taylor.Expansion(terms + 1)
         # A date at an edge belongs to the piece after it, so there θ is 1.
         periods = EDGE * float(self._frequency)
         self._centred = periods + floor(SAME_DATE * self._frequency - periods) + 0.5
-        self._periodic: dict[tuple[tuple[int, ...], int], Formula] = {}
+        self._periodic: dict[tuple[tuple[int, ...], int, Formula], Formula] = {}
         self._delay = self._delay_wave()
 
         self.streams = [weighted(stream, FIXED, LEVEL) for stream in streams]
@@ -84,26 +82,29 @@ class Ripple:
             [(stream, mean_reserves) for stream in self.on_reserve],
         )
         auxiliary, means = thiele.finished(), mean_reserves.v
+        self.auxiliary = auxiliary
         auxiliary.recorded, auxiliary.least_step = list(means.values()), 4 * self._h
         self._decay = {state: self._expand(mean.decay) for state, mean in means.items()}
         self.reserves = self._reserves(means)
         unit = auxiliary.variables[0]
         for state, mean in means.items():
-            ripple = (
-                product(self._at_edge(key), taylor.coefficient(series))
-                for key, series in self.reserves[state].items()
-                if key
-            )
-            auxiliary.edges.append(Term(mean, unit, product(SIDE, total(ripple))))
+            auxiliary.edges.append(Term(mean, unit, product(SIDE, self._ripple(state))))
 
-        self.linear = linear = empty_system(plan.schedule, chain, self.streams)
-        linear.auxiliary, linear.least_step = auxiliary, 4 * self._h
-        linear.discount = product(constant(float(power)), chain.force)
-        linear.jumps = [Jump(jump.grid, Phase.AFTER_OBSERVING, []) for jump in auxiliary.jumps]
-        self.p = chain.probabilities(linear)
-        for state, rate in chain.released(self.on_reserve if retaining else []).items():
-            self.p[state].decay = rate
-        self._doubt = self._add_doubt()
+    def _ripple(self, state: str, centred: Formula | None = None) -> Formula:
+        return total(
+            product(self.periodic(key, 0, centred), taylor.coefficient(series))
+            for key, series in self.reserves[state].items()
+            if key
+        )
+
+    def reserve_at(self, state: str, centred: Formula) -> Formula:
+        """V where θ - ½ is `centred`. With θ = 0 that is just after a date."""
+        return total([self.reserves[state][()][0], self._ripple(state, centred)])
+
+    def read_by(self, linear: Linear) -> None:
+        """Lets a forward system read the reserves. It must stop wherever they jump."""
+        linear.auxiliary, linear.least_step = self.auxiliary, 4 * self._h
+        linear.jumps += [Jump(x.grid, Phase.AFTER_OBSERVING, []) for x in self.auxiliary.jumps]
 
     def _is_instalment(self, stream: Stream) -> bool:
         return stream.dates is not None and stream.frequency == self._frequency
@@ -189,7 +190,7 @@ class Ripple:
         return wave_sum([self._claims(key), self.reserves.get(key[1], {}), given_up])
 
     def _generator(
-        self, decay: Mapping[str, Series], x: Mapping[str, Series], length: int
+        self, chain: Chain, decay: Mapping[str, Series], x: Mapping[str, Series], length: int
     ) -> dict[str, Series]:
         """-A x: what the exits lead to, less the decay."""
         return {
@@ -203,7 +204,7 @@ class Ripple:
                     ),
                 ]
             )
-            for state, exits in self.chain.exits.items()
+            for state, exits in chain.exits.items()
         }
 
     def _reserves(self, means: Mapping[str, Variable]) -> dict[str, Wave]:
@@ -229,7 +230,7 @@ class Ripple:
         }
         w = {state: [mean.recorded] for state, mean in means.items()}
         for k in range(terms - 1):
-            moved = self._generator(self._decay, w, k + 1)
+            moved = self._generator(chain, self._decay, w, k + 1)
             for state, series in w.items():
                 slope = taylor.coefficient(taylor.added([moved[state], g[state][()]]), k)
                 series.append(product(constant(-1 / (k + 1)), slope))
@@ -238,7 +239,7 @@ class Ripple:
         for k in range(1, terms + 1):
             for state, series in u.items():
                 reserves[state][k,] = series
-            moved = self._generator(self._decay, u, terms - k)
+            moved = self._generator(chain, self._decay, u, terms - k)
             u = {
                 state: taylor.scaled(
                     taylor.added([moved[state], taylor.derivative(series), g[state].get((k,), [])]),
@@ -248,24 +249,94 @@ class Ripple:
             }
         return reserves
 
-    def _at_edge(self, key: tuple[int, ...], integrals: int = 0) -> Formula:
-        """The product of the β_k, integrated so many times over time."""
-        if (key, integrals) not in self._periodic:
+    def periodic(
+        self, key: tuple[int, ...], integrals: int, centred: Formula | None = None
+    ) -> Formula:
+        """The product of the β_k, integrated so many times, at θ - ½ or else at the edge."""
+        centred = self._centred if centred is None else centred
+        if (key, integrals, centred) not in self._periodic:
             powers = np.asarray(shape_of(key, integrals).coef, np.float64)
             powers = powers * self._h ** (order_of(key) + integrals)
             # It is even or odd about the middle of the period.
-            square, value = self._centred * self._centred, ZERO
+            square, value = centred * centred, ZERO
             for power in powers[::-2].tolist():
                 value = total([product(value, square), constant(power)])
-            self._periodic[key, integrals] = value if len(powers) % 2 else value * self._centred
-        return self._periodic[key, integrals]
+            self._periodic[key, integrals, centred] = value if len(powers) % 2 else value * centred
+        return self._periodic[key, integrals, centred]
 
-    def integral(self, waves: Mapping[str, Wave], size: Formula) -> Variable:
-        """Adds a sum for ∫ Σ p f dt, where f is each state's wave.
+    def by_parts(
+        self,
+        waves: Mapping[str, Wave],
+        chain: Chain,
+        decays: Mapping[str, Formula],
+        weight: Callable[[tuple[int, ...], int], Formula],
+        terms: int,
+    ) -> dict[str, Formula]:
+        """Σ (-D)^m f times `weight(key, m + 1)`, where f is each state's wave, to so many terms.
 
-        With ψ periodic, Ψ_m its repeated integrals, and D f = f' - A f on the forward system,
+        D f = f' - A f on a forward system, whose p follow that chain with those decays. With ψ
+        periodic and Ψ_m its repeated integrals, the weight `periodic` gives the bracket in
         ∫ p f ψ = mean(ψ) ∫ p f + [p (Ψ_1 f - Ψ_2 D f + Ψ_3 D² f - ...)].
         """
+        decay = {state: self._expand(rate) for state, rate in decays.items()}
+        w: dict[str, Series] = {state: [] for state in decays}
+        for m in reversed(range(terms)):
+            moved = self._generator(chain, decay, w, m + 1)
+            w = {
+                state: taylor.added(
+                    [
+                        taylor.scaled(taylor.added([taylor.derivative(later), moved[state]]), -1),
+                        *(
+                            taylor.scaled(f[: m + 1], weight(key, m + 1))
+                            for key, f in waves.get(state, {}).items()
+                            if key and order_of(key) + m < terms
+                        ),
+                    ]
+                )
+                for state, later in w.items()
+            }
+        return {s: series[0] for s, series in w.items() if not is_zero(taylor.coefficient(series))}
+
+    def remainder(
+        self, chain: Chain, decays: Iterable[Formula], amounts: Iterable[Formula]
+    ) -> Formula:
+        """A bound on what the series leave out, relative to an instalment."""
+        leaving = [absolute(decay) for decay in decays]
+        speed = minimum(total(leaving), 2.0 * reduce(maximum, leaving))
+        changing = [*(rate for _, _, rate in chain.moves()), *amounts]
+        # The k-th root of a k-th derivative, relative to the value, is a rate of change.
+        changes: dict[int, list[Formula]] = {}
+        for f in map(self._expand, changing):
+            if len(f) > 1:
+                value = absolute(f[0]) + absolute(f[1]) * self._h + 1e-300
+                changes.setdefault(len(f) - 1, []).append(absolute(f[-1]) / value)
+        pace = total((factorial(k) * reduce(maximum, c)) ** (1 / k) for k, c in changes.items())
+        ratio = (speed + 2.0 * (absolute(chain.force) + pace)) * (self._h / (2 * pi))
+        return raised(ratio, self._terms)
+
+
+class Ripple(Sawtooth):
+    """The waves, and the forward system that integrates them on the same basis.
+
+    That system's probabilities `p` are discounted at `power` times the force of interest. With
+    `retaining`, what is paid out of the reserve stays in them.
+    """
+
+    def __init__(
+        self, plan: Plan, first: str, terms: int, power: int, retaining: bool = False
+    ) -> None:
+        super().__init__(plan, first, terms)
+        chain = self.chain
+        self.linear = linear = empty_system(plan.schedule, chain, self.streams)
+        self.read_by(linear)
+        linear.discount = product(constant(float(power)), chain.force)
+        self.p = chain.probabilities(linear)
+        for state, rate in chain.released(self.on_reserve if retaining else []).items():
+            self.p[state].decay = rate
+        self._doubt = self._add_doubt()
+
+    def integral(self, waves: Mapping[str, Wave], size: Formula) -> Variable:
+        """Adds a sum for ∫ Σ p f dt, where f is each state's wave."""
         linear, result = self.linear, self.linear.sum(size)
         for state, wave in waves.items():
             linear.flow(result, self.p[state], taylor.coefficient(wave.get((), [])))
@@ -279,45 +350,16 @@ class Ripple:
             )
             if not is_zero(means):
                 linear.corrections.append(Term(result, self.p[state], means))
-        decay = {s: self._expand(total([p.decay, linear.discount])) for s, p in self.p.items()}
-        w: dict[str, Series] = {state: [] for state in self.p}
-        for m in reversed(range(self._terms)):
-            moved = self._generator(decay, w, m + 1)
-            w = {
-                state: taylor.added(
-                    [
-                        taylor.scaled(taylor.added([taylor.derivative(later), moved[state]]), -1),
-                        *(
-                            taylor.scaled(f[: m + 1], self._at_edge(key, m + 1))
-                            for key, f in waves.get(state, {}).items()
-                            if key and order_of(key) + m < self._terms
-                        ),
-                    ]
-                )
-                for state, later in w.items()
-            }
-        linear.edges += [
-            Term(result, self.p[state], SIDE * series[0])
-            for state, series in w.items()
-            if not is_zero(taylor.coefficient(series))
-        ]
+        decays = {state: total([p.decay, linear.discount]) for state, p in self.p.items()}
+        bracket = self.by_parts(waves, self.chain, decays, self.periodic, self._terms)
+        for state, factor in bracket.items():
+            linear.edges.append(Term(result, self.p[state], SIDE * factor))
         return result
 
     def _add_doubt(self) -> Variable:
         """A sum that bounds the relative error of cutting the series short."""
-        chain, terms, linear = self.chain, self._terms, self.linear
-        leaving = [absolute(variable.decay) for variable in self.p.values()]
-        speed = minimum(total(leaving), 2.0 * reduce(maximum, leaving))
-        changing = [*(rate for _, _, rate in chain.moves()), *(s.amount for s in self.streams)]
-        changing += [s.amount for s in self.on_reserve]
-        # The k-th root of a k-th derivative, relative to the value, is a rate of change.
-        changes: dict[int, list[Formula]] = {}
-        for f in map(self._expand, changing):
-            if len(f) > 1:
-                value = absolute(f[0]) + absolute(f[1]) * self._h + 1e-300
-                changes.setdefault(len(f) - 1, []).append(absolute(f[-1]) / value)
-        pace = total((factorial(k) * reduce(maximum, c)) ** (1 / k) for k, c in changes.items())
-        ratio = (speed + 2.0 * (absolute(chain.force) + pace)) * (self._h / (2 * pi))
+        linear, decays = self.linear, [variable.decay for variable in self.p.values()]
+        amounts = [stream.amount for stream in (*self.streams, *self.on_reserve)]
         # The ripple is a smaller share of a reserve that has more instalments in it.
         counts = [
             select(s.dates.grid.count, s.dates.grid.count, 1e9)
@@ -327,7 +369,7 @@ class Ripple:
         fewest = reduce(minimum, counts, (linear.end - START) / self._h)
         share = 1.0 / minimum(maximum(0.25 * fewest, 1.0), 12.0)
         doubt = linear.sum()
-        bound = share * raised(ratio, terms)
+        bound = share * self.remainder(self.chain, decays, amounts)
         linear.edges += [Term(doubt, variable, bound) for variable in self.p.values()]
         return doubt
 

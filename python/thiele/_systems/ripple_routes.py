@@ -16,11 +16,11 @@ from thiele._systems.schedule import highest_frequency
 from thiele._systems.solving import Builder, Route, try_solve
 from thiele.limits import Floats
 
-_LEAST_FREQUENCY = 4
+LEAST_FREQUENCY = 4
 """With fewer dates a year the series is slow to converge, and stops cost little."""
 
 
-_TERMS = {4: 256, 8: 8}
+TERMS = {4: 256, 8: 8}
 """The lengths of series to try, each with the most states for which it is worth compiling."""
 
 
@@ -32,7 +32,7 @@ def _applies(plan: Plan, first: str) -> bool:
     frequency = highest_frequency(streams)
     formulas = [*chain.leaving.values(), *(part for s in streams for part in s.parts)]
     return (
-        frequency >= _LEAST_FREQUENCY
+        frequency >= LEAST_FREQUENCY
         and not any(s.dates or s.lag == frequency for s in chain.own(plan.on_reserve))
         and smoothness(formulas) != "rough"
     )
@@ -59,4 +59,4 @@ def routes(
         return route
 
     states = len(plan.chain(first).states)
-    return [with_terms(terms) for terms, most in _TERMS.items() if states <= most]
+    return [with_terms(terms) for terms, most in TERMS.items() if states <= most]
