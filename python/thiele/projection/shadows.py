@@ -20,6 +20,7 @@ import numpy as np
 
 from thiele._book.book import Book
 from thiele._book.controls import FUTURE
+from thiele._engine.compiler import same_dates
 from thiele._engine.linear import NO_TIMES, Jump, Linear, Phase, Sample, Term, Variable
 from thiele._engine.program import Effort
 from thiele._systems.chain import Chain, usual_size
@@ -81,6 +82,19 @@ def _late_claims(
     return value.final
 
 
+def _netted(samples: list[Sample], paid: Variable) -> list[Sample]:
+    """One sample for each grid, in which what goes to another sum is taken off `paid` instead."""
+    found: list[Sample] = []
+    for grid, phase, terms in samples:
+        netted = [Term(paid, source, c if to is paid else -c) for to, source, c in terms]
+        same = [x for x in found if x.phase == phase and same_dates(x.grid, grid)]
+        if same:
+            same[0].terms.extend(netted)
+        else:
+            found.append(Sample(grid, phase, netted))
+    return found
+
+
 def profit_system(
     held: Plan, first: str, plan: Plan, frequency: int, discount: float | Curve
 ) -> Linear:
@@ -105,9 +119,11 @@ def profit_system(
             for streams in (real, shadow)
         )
         size, known = usual_size(stream.amount for stream in costs), len(linear.settlements)
+        sampled = len(linear.samples)
         paid = present_value(linear, chain, p, costs, size, uses_duration=False)
         at_once = [stream for stream in allowed if not stream.lag]
         kept = present_value(linear, theirs, q, at_once, size, uses_duration=False)
+        linear.samples[sampled:] = _netted(linear.samples[sampled:], paid)
         for grid, _, owed in linear.settlements[known:]:
             claim = next(s for s in costs if s.lag == round(1 / grid.spacing))
             worth = theirs.settled(claim.paying(ONE))
