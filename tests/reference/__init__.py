@@ -5,7 +5,7 @@ A `Policy` is plain functions of time. `markov.solve` follows its state probabil
 their mesh, and test_reference.py holds them to closed forms, SciPy and each other.
 """
 
-from reference import cohorts, markov
+from reference import accounts, cohorts, markov
 from reference.policy import Payment, Policy, Results, spot_discount
 
-__all__ = ["Payment", "Policy", "Results", "cohorts", "markov", "spot_discount"]
+__all__ = ["Payment", "Policy", "Results", "accounts", "cohorts", "markov", "spot_discount"]

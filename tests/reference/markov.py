@@ -12,7 +12,7 @@ from reference.policy import Results
 IMAGINARY_STEP = 1e-30j
 
 
-class _Flow:
+class Flow:
     """Solves y' = y·Q + source on a mesh, from Q at its nodes as [panel][node][state][state]."""
 
     def __init__(self, generator, widths):
@@ -51,7 +51,7 @@ def solve(policy, periods=12, step=0.25, nodes=7):
     rates = np.zeros((*t.shape, n, n))
     for (i, j), rate in zip(moves, policy.rates.values(), strict=True):
         rates[..., i, j] = rate(t, 0.0)
-    flow = _Flow(rates - rates.sum(axis=3, keepdims=True) * np.eye(n), widths)
+    flow = Flow(rates - rates.sum(axis=3, keepdims=True) * np.eye(n), widths)
 
     first = np.zeros((len(edges), 1, n))
     first[0, 0, states.index(policy.state)] = 1

@@ -22,7 +22,7 @@ from thiele.contract import CEDED
 from thiele.errors import InputError
 from thiele.limits import Floats, Integers
 from thiele.model import Basis
-from thiele.projection import sources, switching
+from thiele.projection import sources, switching, tallies
 from thiele.projection.equations import (
     CARRIED,
     EARNED,
@@ -102,6 +102,7 @@ class Accounts:
     def _blocks(self, book: Book, summed: bool) -> Iterator[tuple[Integers, Figures]]:
         book = prepared(self.plan, self.holding, self.rules, book, self.effort)
         direct = all(plan.allows(Method.RESERVES_ALONG_THE_WAY) for plan in self.plans)
+        options = self.frequency, self._detail
         for _, index, part in book.by_state() if book.size else ():
             part, rows = self.bounded(part), np.arange(book.size) if index is None else index
             # A year more leaves room for claims that are paid after the end.
@@ -109,7 +110,13 @@ class Accounts:
             count = int(np.ceil(years.max() * self.frequency)) + 1
             if count > limits.TIMES:
                 raise InputError(f"the projection would have more than {limits.TIMES:,} periods")
-            size = part.size if summed and direct else max(_CELLS // count, 1)
+            routes = tallies.routes(self.plan, self.holding, part, *options) if summed else []
+            for route in routes:
+                found, remainder, left = tallies.attempt(route, part, self.effort, count)
+                if found:
+                    yield np.delete(rows, left), _closed(found, (1, count), remainder)
+                    part, rows = part.take(left), rows[left]
+            size = max(part.size if summed and direct else _CELLS // count, 1)
             for first in range(0, part.size, size):
                 block = np.arange(first, min(first + size, part.size))
                 own = part if size >= part.size else part.take(block)
