@@ -11,6 +11,7 @@ import books
 import costs
 import kernels
 import memory
+import projections
 from measures import MILLION, Contest
 from threadpoolctl import threadpool_limits
 
@@ -102,7 +103,8 @@ def main():
     parser.add_argument(
         "names",
         nargs="*",
-        help="cases, or the groups books, kernels and costs; by default all but fifty_million",
+        help="cases, or the groups books, projections, kernels and costs; "
+        "by default all but fifty_million",
     )
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--most", type=int, default=MILLION, help="policies in a case of books")
@@ -112,6 +114,7 @@ def main():
         folder = Path(temporary)
         groups = {
             "books": books.cases(given.most),
+            "projections": projections.cases(given.most),
             "kernels": kernels.CASES,
             "costs": costs.cases(folder),
         }

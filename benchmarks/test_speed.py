@@ -2,10 +2,11 @@
 
 import books
 import kernels
+import projections
 import pytest
 from measures import Contest
 
-CASES = books.cases() | kernels.CASES
+CASES = books.cases() | projections.cases() | kernels.CASES
 
 # Ours and the other side's. A finite sample bounds the simulation, and jact is of second order.
 ERRORS = {
