@@ -244,3 +244,20 @@ def test_whole_life_reinsurance_states_and_groups(stepwise, term, stopped, monke
         miss = (both[name] - both[f"{name}_right"]).abs()
         # Whole life is cut off where its payments are negligible, which is no exact date.
         assert (miss.head(600) if "count" in name else miss).max() < 1e-7, name
+
+
+@pytest.mark.parametrize("frequency", [4, 12])
+def test_the_bound_holds_for_a_short_policy_at_any_rate(frequency, stopped, monkeypatch):
+    """Few instalments, and rates on both sides of where each series gives up."""
+    lapses = th.col("lapses") * th.exp(0.01 * th.time)
+    basis = th.Basis(th.Model({(A, D): 0.001, (A, L): lapses}), 0.01)
+    prudent = th.Basis(basis.model.scaled({L: 0.5}), 0.0)
+    premiums = {"level": th.While(A, frequency=frequency)}
+    contract = th.Contract(1, {"death": th.On(D, 10)}, premiums)
+    for rate in np.geomspace(0.05, 20, 40):
+        policy = {"issue_age": 40, "elapsed": 0.47, "premium": 1, "lapses": rate}
+        monkeypatch.setattr(tallies, "LEAST_POLICIES", 1)
+        found = run_off(contract, basis, policy, reserving=prudent)
+        monkeypatch.setattr(tallies, "LEAST_POLICIES", np.inf)
+        assert_alike(found, run_off(contract, basis, policy, reserving=prudent, rtol=1e-11))
+    assert 40 < len(stopped) < 70
