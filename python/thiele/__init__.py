@@ -27,6 +27,7 @@ from thiele.formulas.functions import (
     time,
     year,
 )
+from thiele.formulas.parameters import parameter
 from thiele.formulas.probabilities import decrements, force, probability
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
@@ -83,6 +84,7 @@ __all__ = [
     "makeham",
     "maximum",
     "minimum",
+    "parameter",
     "portfolio_cashflows",
     "premium",
     "pricing_reserve",
@@ -105,6 +107,7 @@ __all__ = [
 
 _MODULES = (
     "cluster",
+    "experience",
     "plot",
     "products",
     "projection",

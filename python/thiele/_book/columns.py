@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.formula import Formula, columns_of
+from thiele.formulas.parameters import parameters_of
 from thiele.interest import rates_in
 from thiele.model import Basis, Model
 
@@ -101,6 +102,9 @@ def formulas_of(model: Model | Basis, contract: Contract | None = None) -> list[
 
 
 def needs_of(formulas: Iterable[Formula], states: tuple[str, ...]) -> Needs:
+    formulas = list(formulas)
+    for unfitted in parameters_of(formulas):
+        raise InputError(unfitted.refusal)
     numbers, labels = columns_of(formulas)
     for name in labels.keys() & {*numbers, *DEFAULTS, "issue_age"}:
         raise InputError(f'column "{name}" is used both as a number and as a label')

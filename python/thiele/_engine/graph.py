@@ -16,6 +16,7 @@ import numpy as np
 
 from thiele._book.controls import ENTRY
 from thiele._engine.linear import Variable
+from thiele.errors import InputError
 from thiele.formulas.formula import Formula
 from thiele.limits import SAME_DATE, Floats
 
@@ -188,6 +189,8 @@ class Graph:
             return self.constant(data)
         if op in ("col", "code"):
             return self._node("column", item=data)
+        if op == "parameter":
+            raise InputError(data.refusal)
         if op == "clock":
             origin = self._zero
             if data == "duration":

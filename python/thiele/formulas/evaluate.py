@@ -57,9 +57,11 @@ def _apply(node: Expression, args: list[Any], values: Mapping[str, Any]) -> Any:
         return np.where(inside, data[np.where(inside, args[0], 0).astype(np.intp)], np.nan)
     if op in ("recorded", "current", "regime", "final", "finish"):
         return 0.0
-    name = data[0] if op == "code" else data
+    name = data[0] if op == "code" else str(data)
     if name not in values:
-        raise InputError(f"the formula needs a value for {name}")
+        raise InputError(
+            data.refusal if op == "parameter" else f"the formula needs a value for {name}"
+        )
     if op == "code":
         codes = {label: float(k) for k, label in enumerate(data[1])}
         return np.vectorize(lambda x: codes.get(label_text(x), np.nan), "d")(values[name])

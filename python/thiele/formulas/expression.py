@@ -13,6 +13,7 @@ import numpy as np
 class Expression:
     # `_op` names the operation on `_args`, and `_data` holds its constants:
     #   const, clock, col, unknown   a number, or a name such as "premium"
+    #   parameter  a number that is still to be estimated: data is a Parameter
     #   code       the position of a policy's label: data is (column, labels)
     #   add, sub, mul, div, pow, exp, log, min, max, floor   as in NumPy; a min, max or select
     #              whose data is "rounding" has no real kink or jump within a piece

@@ -28,7 +28,7 @@ _MOST_EDGES = 40
 def number_in(formula: Formula) -> float | None:
     """Its value, if it reads no clock or column."""
     parts = list(walk([formula]))
-    if formula._uses or any(part._op in ("col", "code") for part in parts):
+    if formula._uses or any(part._op in ("col", "code", "parameter") for part in parts):
         return None
     return float(evaluate_parts(formula, {})[formula])
 

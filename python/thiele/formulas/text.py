@@ -23,8 +23,8 @@ def to_text(formula: Expression) -> str:
         texts = [done[arg][0] for arg in node._args]
         if op == "const":
             text, binding = f"{data:.12g}", _ATOM if data >= 0 else 2
-        elif op in ("clock", "col", "unknown"):
-            text = data
+        elif op in ("clock", "col", "unknown", "parameter"):
+            text = str(data)
         elif op in _INFIX:
             sign, binding = _INFIX[op]
             text = inside(node._args[0], binding) + sign + inside(node._args[1], binding + 1)
