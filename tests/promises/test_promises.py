@@ -24,6 +24,7 @@ MODULES = [
     th,
     th.products,
     th.projection,
+    th.experience,
     th.risk,
     th.selection,
     th.solidarity,
