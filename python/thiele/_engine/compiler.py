@@ -179,6 +179,8 @@ class _Lowered:
             return [placed(item) for item in value] if type(value) in (list, tuple) else value
 
         fields = {name: placed(value) for name, value in self.fields.items()}
+        if self.linear.effort is not None and is_zero(self.linear.effort):
+            fields["effort"] = _NONE  # All rows cost the same, so they need no sorting.
         return Layout(fields | layout)
 
 

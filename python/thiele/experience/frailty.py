@@ -177,7 +177,7 @@ class Frail(Likelihood):
 
     def refine(self, values: Floats) -> bool:
         self.units(values)
-        if self._doubt < 1e-5:
+        if self._doubt < 1e-6:
             return False
         self._nodes *= 2
         if self._nodes > _MOST_NODES:

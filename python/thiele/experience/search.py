@@ -18,7 +18,7 @@ from thiele.experience.starts import Scales
 from thiele.limits import Floats
 
 _ROUNDS = 40
-_STEP = 1e-3
+_STEP = 2e-5
 """In standard errors, for the differences."""
 
 
@@ -167,13 +167,14 @@ class Search:
         """Minus the second derivatives along the axes."""
         columns = []
         for axis in axes.T:
-            up, down = (self._tried(self._x + sign * _STEP * axis) for sign in (1, -1))
-            if up is None or down is None:
+            steps = ((h, self._tried(self._x + h * axis)) for h in (_STEP, -_STEP))
+            step, there = next(((h, found) for h, found in steps if found is not None), (0, None))
+            if there is None:
                 self._fail(
                     axis,
                     "a rate is about to turn negative or undefined as {} changes. Give it a bound.",
                 )
-            columns.append((down[1:] - up[1:]) @ axes / (2 * _STEP))
+            columns.append((self._gradient - there[1:]) @ axes / step)
         matrix = np.array(columns).reshape(len(columns), len(columns))
         return np.asarray((matrix + matrix.T) / 2)
 
@@ -234,7 +235,12 @@ class Search:
                     self._free,
                     np.clip(self._x + step, self._scales.lower, self._scales.upper),
                 )
-                return Maximum(x, self._total(x)[0], (axes / bends) @ axes.T, free)
+                return Maximum(
+                    x,
+                    self._value + 0.5 * self._gradient @ step,
+                    (axes / bends) @ axes.T,
+                    free,
+                )
             else:
                 self._jump([size * step for size in (1, 0.3, 0.03)])
             information = self._approach()

@@ -99,12 +99,13 @@ def _system(
     rates = {b: rate for (a, b), rate in model.transitions.items() if a == state}
     counted = {b: rate for b, rate in rates.items() if (state, b) in lasting}
     closed = [_closed_integral(rate) for rate in counted.values()]
-    linear, swept = Linear(), ZERO
+    linear, swept = Linear(effort=ZERO), ZERO
     subjects = {b: f"the rate of {arrow((state, b))}" for b in rates}
     integral = total(x for x in closed if x is not None)
     if any(x is None for x in closed):
         chain = Chain(model, 0.0, [state], [state])
         linear.end, linear.preconditions = START + col(SPAN), chain.conditions()
+        linear.effort = None
         integral, swept = ZERO, total(chain.exits[state][target] for target in counted)
         linear.subjects = [Subject(subjects[b], chain.exits[state][b], True) for b in counted]
     else:
