@@ -44,6 +44,9 @@ class Needs:
     With `cases`, a row needs only what the case for its labels does, and `optional` are the columns
     that some case can do without. A case does not read its `ignored` columns, which have defaults.
     `future` allows dates of issue after the valuation date.
+
+    `dates` are read if present, may be blank, and stand in for the valuation date. A date of birth
+    among them is read only if an age follows from it. A column with the label "" may be blank.
     """
 
     numbers: tuple[str, ...]
@@ -54,6 +57,7 @@ class Needs:
     optional: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
     future: bool = False
+    dates: tuple[str, ...] = ()
 
     def keeping(self, names: Iterable[str]) -> Needs:
         return replace(self, extra=tuple(dict.fromkeys((*self.extra, *names))))

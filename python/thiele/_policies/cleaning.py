@@ -104,9 +104,13 @@ def clean(cells: Cells, match: Match, needs: Needs, notation: Notation, progress
         if needs.cases:
             sheet.read_own_labels(name, needs)
         else:
-            sheet.columns[name] = sheet.read_labels(name, _known(name, needs))
+            known = _known(name, needs)
+            sheet.columns[name] = sheet.read_labels(name, known, blank="" if "" in known else None)
     if match.spans:
         sheet.read_spans(notation.date_order, options, needs.future)
+    for name in needs.dates:
+        if name in match.dates:
+            sheet.keep_dates(name, notation.date_order, options)
     return sheet.batch(progress)
 
 
@@ -324,6 +328,18 @@ class _Sheet:
         users = [self.readers.get(k) for k in spans if name in (spans[k], "issue_date")]
         some = [rows for rows in users if rows is not None]
         rows = reduce(or_, some) if len(some) == len(users) else None
+        days = self._dates(position, order, options, rows)
+        return days.fill_null(datetime.date(2000, 1, 1)).to_numpy()
+
+    def keep_dates(self, name: str, order: str | None, options: FileOptions) -> None:
+        """Take a column of dates, in which a blank is null."""
+        position = self.match.dates[name]
+        filled = ~_blank(self.cells.column(position))
+        self.columns[name] = self._dates(position, order, options, filled)
+
+    def _dates(
+        self, position: int, order: str | None, options: FileOptions, rows: pl.Series | None
+    ) -> pl.Series:
         text = _date_text(self.cells.column(position))
         values = text.drop_nulls().unique()
         found = pl.Series(
@@ -336,12 +352,13 @@ class _Sheet:
             return dates.not_a_date(value and dates.completed(value, options), order)
 
         self.blame(days.is_null(), position, reason, rows)
-        return days.cast(pl.Date).fill_null(datetime.date(2000, 1, 1)).to_numpy()
+        return days.cast(pl.Date)
 
     def read_spans(self, order: str | None, options: FileOptions, future: bool) -> None:
         """Work out ages at issue, the calendar time of issue, and the years since."""
         positions, today = self.match.dates, options.date
-        days = {name: self._read_dates(name, order, options) for name in positions}
+        used = {"issue_date", *self.match.spans.values()}
+        days = {name: self._read_dates(name, order, options) for name in positions if name in used}
         issue = days["issue_date"]
         for name, origin in self.match.spans.items():
             if not len(issue):

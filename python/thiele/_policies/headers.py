@@ -78,7 +78,7 @@ def _names(needs: Needs) -> list[str]:
     """Every name that could be read."""
     births = filter(None, map(_birth_column, needs.numbers))
     names = (*needs.numbers, *needs.labels, *needs.extra, *_OPTIONAL, "id", "issue_date", *births)
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys((*names, *needs.dates)))
 
 
 def wanted_headers(needs: Needs, options: FileOptions) -> frozenset[str]:
@@ -137,7 +137,7 @@ def _spans(found: Mapping[str, int], needs: Needs, options: FileOptions) -> dict
         )
     if options.date is not None:
         spans["elapsed"] = "issue_date"
-    elif "elapsed" not in found and options.columns.get("elapsed") != "":
+    elif "elapsed" not in found and options.columns.get("elapsed") != "" and not needs.dates:
         raise InputError(
             f"the policies have an issue_date, so the valuation date is needed. Give "
             f"{option('date')}, or value each at issue with {column_option('elapsed', '')}."
@@ -217,6 +217,7 @@ def match_headers(headers: Sequence[str], needs: Needs, options: FileOptions) ->
 
     numbers, labels = among(*needs.numbers, *DEFAULTS), among(*needs.labels, *STATE_COLUMNS)
     dates = among("issue_date", *spans.values()) if spans else {}
+    dates |= among(*(name for name in needs.dates if not name.endswith("birth_date")))
     kept = among(*(name for name in ("id", *needs.extra) if name not in {*numbers, *labels}))
     _check_units(headers, numbers, options)
     read = {*numbers.values(), *labels.values(), *dates.values(), *kept.values()}
