@@ -37,11 +37,16 @@ def integrals(
     start: Any,
     end: Any,
     what: str = "the formula",
+    *,
+    sweep: bool = False,
 ) -> Floats:
-    """Each formula's integral between two times since issue, as [formula][policy]."""
+    """Each formula's integral between two times since issue, as [formula][policy].
+
+    A `sweep` takes many policies side by side, which for a large book is far quicker.
+    """
     bounded = book.steered({_FROM: start, HORIZON: end, ENTRY: book[ENTRY]})
     smoothed = [without_poles(formula) for formula in formulas]
-    if smoothed != list(formulas):
+    if sweep or smoothed != list(formulas):
         return Program(_as_sums(smoothed, what)).run(bounded, effort)
     values = at_start(formulas)
     values.subjects = [Subject(what, formula) for formula in formulas]
