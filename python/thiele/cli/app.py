@@ -14,6 +14,7 @@ from thiele.cli import analyses, projecting, subsidies, terminal, valuing
 from thiele.cli.arguments import takes_job
 from thiele.cli.capital import capital
 from thiele.cli.movement import movement
+from thiele.cli.study import study
 from thiele.cli.tables import tables
 from thiele.errors import InputError, ThieleError
 
@@ -28,6 +29,7 @@ for _command in (
     projecting.project,
     projecting.profit,
     subsidies.solidarity,
+    study,
     analyses.report,
 ):
     app.command()(takes_job(_command))

@@ -11,11 +11,14 @@ from thiele.plot.mortality import select_mortality
 from thiele.plot.occupancy import probabilities
 from thiele.plot.policy_values import reserves
 from thiele.plot.profits import run_off, signature
+from thiele.plot.studies import actual_expected, graduation
 from thiele.plot.subsidies import solidarity_by_year, transfers
 
 __all__ = [
+    "actual_expected",
     "bridge",
     "cashflows",
+    "graduation",
     "loss_distribution",
     "probabilities",
     "reserves",
