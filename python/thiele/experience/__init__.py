@@ -1,8 +1,23 @@
 """Rates from experience: maximum likelihood in the formulas that price."""
 
+from thiele.experience.converting import records_from_census, records_from_visits
 from thiele.experience.fitting import fit
+from thiele.experience.graduation import Graduation, graduate
 from thiele.experience.laws import discrete, gamma, lognormal
 from thiele.experience.results import Fit
 from thiele.experience.splines import spline
+from thiele.experience.studies import study
 
-__all__ = ["Fit", "discrete", "fit", "gamma", "lognormal", "spline"]
+__all__ = [
+    "Fit",
+    "Graduation",
+    "discrete",
+    "fit",
+    "gamma",
+    "graduate",
+    "lognormal",
+    "records_from_census",
+    "records_from_visits",
+    "spline",
+    "study",
+]
