@@ -145,3 +145,13 @@ def test_the_example(tmp_path, monkeypatch, capsys):
         main()
     assert f"{found.total:,.2f}" in capsys.readouterr().out
     assert pl.read_csv(tmp_path / "charges.csv")["allocated"].sum() == pytest.approx(found.total)
+
+
+def test_a_policy_leaves_a_count_when_it_matures():
+    contract = th.Contract(th.col("term"), {"end": th.At(th.col("term"), "in")})
+    book, margin = (
+        {"issue_age": 40, "term": [1, 3, 2], "elapsed": [0, 0, 2]},
+        CostOfCapital(0.06, "count_in"),
+    )
+    found = risk.capital(contract, BASIS, book, {"exit": {"out": 0.5}}, [[1]], margin)
+    assert found.run_off["driver"].to_list()[1:] == pytest.approx([0.9, 0.81])

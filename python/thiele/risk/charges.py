@@ -25,7 +25,7 @@ from thiele._policies.batches import Chunk, Rejects
 from thiele._policies.pandas_frames import like_input
 from thiele.display import Viewable
 from thiele.errors import InputError
-from thiele.formulas.choices import Choosable
+from thiele.formulas.choices import Choice, Choosable
 from thiele.interest import Curve
 from thiele.io.files import PathLike, as_path
 from thiele.io.options import FileOptions
@@ -156,7 +156,13 @@ class CapitalJob(LineupJob):
         if self.margin is None or not isinstance(self.margin.driver, str):
             return None
         settings: dict[str, Any] = {k: getattr(self, k) for k in ("rtol", "threads", "future")}
-        return RunOffJob(self.contract, self.basis, frequency=1, **settings)
+        contract = self.contract
+        if self.margin.driver.startswith("count_"):
+            counting = margins.before_maturity
+            contract = (
+                contract._mapped(counting) if isinstance(contract, Choice) else counting(contract)
+            )
+        return RunOffJob(contract, self.basis, frequency=1, **settings)
 
     @property
     def needs(self) -> Needs:

@@ -16,9 +16,12 @@ import numpy as np
 
 from thiele import limits
 from thiele._systems.plan import Plan
+from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
+from thiele.formulas.functions import col, maximum, minimum
 from thiele.interest import Curve, discount, effective_rate
 from thiele.limits import Floats
+from thiele.payments import While
 
 if TYPE_CHECKING:
     import polars as pl
@@ -86,11 +89,19 @@ def _shares(driver: Floats, what: str) -> Floats:
     return np.maximum(shares, 0.0)[: np.flatnonzero(counts)[-1] + 1]
 
 
+def before_maturity(contract: Contract) -> Contract:
+    """A cover that ends a moment sooner, since a policy needs no capital once it matures."""
+    if contract.term is None:
+        return contract
+    term = maximum(contract.term - 1e-6, minimum(col("elapsed"), contract.term))
+    return Contract(term, {"cover": While(None)})
+
+
 def driver_of(name: str, run_off: pl.DataFrame, opening: float, interest: float | Curve) -> Floats:
     """The driver now and at each year's end. `opening` is that of a stock."""
     column = run_off[name].to_numpy()
     if name not in _FLOWS:
-        # No year follows the last, though a count at its end has those who then mature.
+        # No year follows the last.
         return np.append(opening, column[:-1])
     # Only ratios count, so it does not matter when in its year each year's flow is taken to be.
     v = discount(interest, np.arange(len(column) + 1.0))
