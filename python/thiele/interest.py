@@ -99,8 +99,9 @@ class Curve(Viewable, Choosable):
         )
         return force, intercept
 
-    def _accumulated(self, ahead: Formula) -> Formula:
-        force, intercept = self._forward(ahead + SAME_DATE / 2)
+    def _accumulated(self, ahead: Formula, slack: float = SAME_DATE / 2) -> Formula:
+        """The `slack` lets a time that is rounded to just before the valuation date pass."""
+        force, intercept = self._forward(ahead + slack if slack else ahead)
         return force * ahead + intercept
 
     def _rows(self) -> Sequence[tuple[str, object]]:
@@ -272,6 +273,11 @@ def accumulated(interest: Interest, since: Formula, until: Formula) -> Formula:
     """The integral of the force of interest, which must be plain, between two times since issue."""
     if isinstance(interest, Curve):
         now = col("elapsed")
-        return interest._accumulated(until - now) - interest._accumulated(since - now)
+        # On the sweep's own clock, slack would only put a stop just before each maturity.
+        last, first = (
+            interest._accumulated(t - now, 0.0 if t is time else SAME_DATE / 2)
+            for t in (until, since)
+        )
+        return last - first
     assert is_plain(interest)
     return force_of(interest) * (until - since)
