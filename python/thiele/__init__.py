@@ -36,7 +36,8 @@ from thiele.io.curves.reading import read_curve
 from thiele.io.options import FileOptions
 from thiele.io.products.reading import read_product, read_scenarios
 from thiele.io.tables.reading import read_scale, read_table, read_tables
-from thiele.model import Basis, Model, joint_life
+from thiele.joint_lives import joint_life
+from thiele.model import Basis, Model
 from thiele.moves import Move
 from thiele.payments import At, Natural, On, While
 from thiele.valuation.cohorts import Projection, project_cohorts

@@ -16,10 +16,7 @@ from thiele.formulas.formula import (
     FormulaLike,
     checked,
     constant_value,
-    rewrite,
-    uses,
 )
-from thiele.formulas.functions import age, col, time
 from thiele.formulas.probabilities import force, probability
 from thiele.interest import (
     InterestByState,
@@ -290,55 +287,22 @@ def _restore_basis(model: Model, interest: InterestGiven, premium_basis: Basis |
     return Basis(model, interest, premium_basis=premium_basis)
 
 
-def joint_life(first: Model, second: Model, *, prefix: str = "second_") -> Model:
-    """Two independent lives as one model, with states such as "alive/dead".
-
-    The second life reads its own columns, named with `prefix`: `second_issue_age`,
-    `second_sex` and so on. `elapsed` and `issue_year` belong to the policy.
-    """
-    for model in (first, second):
-        if not isinstance(model, Model):
-            raise InputError(f"joint_life needs two models, not {type(model).__name__}")
-        if any(uses(rate, "duration") for rate in model._formulas()):
-            raise InputError(
-                "joint_life cannot take rates that depend on th.duration, since one life's "
-                "move would restart the other's clock"
-            )
-    if len(first.states) * len(second.states) > limits.STATES:
-        raise InputError(f"the joint model would have more than {limits.STATES} states")
-
-    def own(node: Formula) -> Formula | None:
-        if node._op == "clock" and node._data == age._data:
-            return col(prefix + "issue_age") + time
-        if node._op == "col" and node._data not in ("elapsed", "issue_year"):
-            return col(prefix + node._data)
-        if node._op == "code":
-            return Formula("code", (), (prefix + node._data[0], node._data[1]))
-        return None
-
-    theirs = {key: rewrite(rate, own) for key, rate in second.transitions.items()}
-    rates: dict[Transition, FormulaLike] = {}
-    for a in first.states:
-        for b in second.states:
-            for (origin, target), rate in theirs.items():
-                if origin == b:
-                    rates[f"{a}/{b}", f"{a}/{target}"] = rate
-            for (origin, target), rate in first.transitions.items():
-                if origin == a:
-                    rates[f"{a}/{b}", f"{target}/{b}"] = rate
-    moves = [
-        ((f"{origin}/{b}", f"{target}/{b}"), move)
-        for (origin, target), move in first._moves
-        for b in second.states
-    ]
-    for (origin, target), move in second._moves:
-        move = move._rewritten(lambda formula: rewrite(formula, own))
-        moves += [((f"{a}/{origin}", f"{a}/{target}"), move) for a in first.states]
-    return assembled(rates, moves, [f"{first.states[0]}/{second.states[0]}"])
-
-
 def check_state(model: Model, state: object, where: str = "") -> str:
     """`state`, if the model has it."""
     if not isinstance(state, str) or state not in model.states:
         raise InputError(f'{where}unknown state "{state}". {suggestion(state, model.states)}')
     return state
+
+
+def closure(seeds: Iterable[str], links: Iterable[tuple[str, str]]) -> set[str]:
+    """The seeds, and every state that the links lead to from them."""
+    onward: dict[str, list[str]] = {}
+    for origin, target in links:
+        onward.setdefault(origin, []).append(target)
+    found, pending = set(), list(seeds)
+    while pending:
+        state = pending.pop()
+        if state not in found:
+            found.add(state)
+            pending += onward.get(state, ())
+    return found

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from thiele._book.controls import START
 from thiele._engine.linear import Condition, Linear, Subject, Term, Variable
 from thiele._systems.dated_moves import DatedMove, moves_of
+from thiele._systems.late_claims import until_paid
 from thiele._systems.schedule import Stream
-from thiele.errors import InputError
 from thiele.formulas.certainty import with_certain_exits
 from thiele.formulas.formula import (
     ONE,
@@ -33,7 +33,6 @@ from thiele.formulas.functions import (
 )
 from thiele.formulas.lines import lost_in_windows
 from thiele.formulas.poles import without_poles
-from thiele.formulas.spans import short_integral
 from thiele.interest import (
     Curve,
     Interest,
@@ -43,10 +42,9 @@ from thiele.interest import (
     interest_in,
     is_plain,
     rates_in,
-    slope_of,
     uniform,
 )
-from thiele.model import Model, Transition, arrow
+from thiele.model import Model, Transition, arrow, closure
 
 _MOST_LOST = 1e-9
 _TOO_BRIEF = (
@@ -59,20 +57,6 @@ def _windows(model: Model, key: Transition, rate: Formula) -> list[Formula]:
     if (_windows, key) not in model._cache:
         model._cache[_windows, key] = list(lost_in_windows(rate))
     found: list[Formula] = model._cache[_windows, key]
-    return found
-
-
-def closure(seeds: Iterable[str], links: Iterable[tuple[str, str]]) -> set[str]:
-    """The seeds, and every state that the links lead to from them."""
-    onward: dict[str, list[str]] = {}
-    for origin, target in links:
-        onward.setdefault(origin, []).append(target)
-    found, pending = set(), list(seeds)
-    while pending:
-        state = pending.pop()
-        if state not in found:
-            found.add(state)
-            pending += onward.get(state, ())
     return found
 
 
@@ -224,35 +208,11 @@ class Chain:
             return ONE
         return exp(-accumulated(self.rate, since, time))
 
-    def until_paid(self, stream: Stream, *, slope: bool = False) -> Formula:
-        """The integral of the force of interest, or of its `slope`, from a claim to its payment."""
-        assert stream.lag is not None
-        assert stream.target is not None
-        later = self.model.states if stream.early else closure([stream.target], self.model._links)
-        rate = uniform({state: interest_in(self.interest, state) for state in later})
-        what = f'"{stream.name}" is not paid when it falls due'
-        if rate is None:
-            raise InputError(
-                f"{what}, and with interest by state the discount until then is random. "
-                "Pay it at once, without a frequency."
-            )
-        rate = slope_of(rate) if slope else rate
-        if is_plain(rate):
-            return accumulated(rate, time, stream.paid_at)
-        span = (stream.paid_at, time) if stream.early else (time, stream.paid_at)
-        found = short_integral(force_of(rate), *span, 1 / stream.lag)
-        if found is None:
-            raise InputError(
-                f"{what}, and the formula for interest steps too often until then, or where no "
-                "clock says. Give it as a curve, or as th.steps with fewer edges in a period."
-            )
-        return -found if stream.early else found
-
     def settled(self, stream: Stream) -> Formula:
         """The value of a stream's amount at the time that it falls due."""
         if stream.lag is None:
             return stream.amount
-        return product(stream.amount, exp(-self.until_paid(stream)))
+        return product(stream.amount, exp(-until_paid(self.model, self.interest, stream)))
 
     def rate_of(self, stream: Stream) -> Formula:
         """What a stream without dates is expected to cost a year, for a life in its state."""

@@ -9,7 +9,7 @@ from operator import or_
 from thiele._book.columns import product_needs
 from thiele._book.controls import LEVEL
 from thiele._engine.program import Effort, effort_of
-from thiele._systems.chain import Chain, closure, usual_size
+from thiele._systems.chain import Chain, usual_size
 from thiele._systems.features import REFUSALS, Analysis, Feature, Method, Use
 from thiele._systems.frame import by_dates
 from thiele._systems.programs import Cache, Programs
@@ -21,7 +21,7 @@ from thiele.formulas.formula import ZERO, uses
 from thiele.formulas.functions import maximum, premium, product
 from thiele.formulas.linear import has_kinks
 from thiele.interest import is_plain, uniform
-from thiele.model import Basis
+from thiele.model import Basis, closure
 from thiele.payments import At
 
 _KEPT_CONTRACTS = 128

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thiele._book.book import Book, Labels
-from thiele._systems.chain import closure
 from thiele.experience.records import NEXT, SPAN, TOUCHING, Lives, codes, possible
 from thiele.limits import Floats, Integers
-from thiele.model import Model
+from thiele.model import Model, closure
 from thiele.valuation.life_table import has_duration
 
 

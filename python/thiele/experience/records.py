@@ -13,10 +13,9 @@ from thiele import limits
 from thiele._book.book import Book, bad_rows
 from thiele._book.columns import Needs
 from thiele._engine.program import failure_limit
-from thiele._systems.chain import closure
 from thiele.errors import InputError
 from thiele.limits import SAME_DATE, Integers
-from thiele.model import Model
+from thiele.model import Model, closure
 from thiele.valuation.life_table import model_needs
 
 Observed = Literal["continuously", "visits", "grouped"]

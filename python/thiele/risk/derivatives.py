@@ -17,6 +17,7 @@ from thiele._engine.linear import Jump, Linear, Phase, Term, Variable
 from thiele._engine.program import Effort
 from thiele._systems import recurrences, ripple_routes
 from thiele._systems.frame import by_dates, empty_system
+from thiele._systems.late_claims import until_paid
 from thiele._systems.net_payments import NetPayments, net_payments
 from thiele._systems.plan import Plan
 from thiele._systems.recurrences import Recurrence
@@ -88,7 +89,9 @@ def _with_stops(plan: Plan, first: str) -> Linear:
             slope = force_of(slope_of(interest_in(chain.interest, state)))
             linear.flow(interest, p[state], product(slope, account.after(state)))
         for stream in (account.filled(s) for s in account.streams if s.lag):
-            wait = stream.paying(chain.settled(stream) * chain.until_paid(stream, slope=True))
+            wait = stream.paying(
+                chain.settled(stream) * until_paid(chain.model, chain.interest, stream, slope=True)
+            )
             if stream.move is None:
                 linear.flow(interest, p[stream.state], chain.rate_of(wait))
             else:

@@ -14,13 +14,13 @@ import numpy as np
 from thiele._book.book import Book
 from thiele._book.controls import HORIZON, LEVEL
 from thiele._engine.linear import Linear, Term
-from thiele._systems.chain import Chain, closure
+from thiele._systems.chain import Chain
 from thiele._systems.frame import empty_system
 from thiele._systems.net_payments import net_payments
 from thiele._systems.plan import Plan
 from thiele.formulas.functions import total
 from thiele.limits import SAME_DATE, Floats
-from thiele.model import Model
+from thiele.model import Model, closure
 from thiele.solidarity.fitted import Fitted
 from thiele.solidarity.marginal import Marginal
 

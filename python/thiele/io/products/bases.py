@@ -11,7 +11,8 @@ from thiele.io.products import schema
 from thiele.io.products.formulas import Formulas
 from thiele.io.products.interest import interest_of
 from thiele.io.products.schema import Entries, shown, validated
-from thiele.model import Basis, Model, Transition, arrow, joint_life
+from thiele.joint_lives import joint_life
+from thiele.model import Basis, Model, Transition, arrow
 from thiele.moves import Move
 
 

@@ -19,7 +19,8 @@ from thiele.io.products.formula_parser import is_reserved, parse_formula
 from thiele.io.products.schema import Entries, shown, validated
 from thiele.io.tables.reading import read_scale, read_table
 from thiele.io.tables.soa.collection import is_soa, table_path
-from thiele.model import Model, joint_life
+from thiele.joint_lives import joint_life
+from thiele.model import Model
 
 # Each kind is known by the first of these keys that it has.
 _INLINE: Mapping[str, tuple[type[schema.InlineTable], Callable[..., Table]]] = {
