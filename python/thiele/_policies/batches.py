@@ -22,7 +22,7 @@ from thiele.limits import Floats, Integers
 if TYPE_CHECKING:
     import polars as pl
 
-    from thiele._policies.cleaning import Batch
+    from thiele._policies.sheet import Batch
 
 CHUNK_ROWS = 250_000
 _FAULTS_COUNTED = 1_000
@@ -109,7 +109,7 @@ def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Ch
     """All the policies at once."""
     import polars as pl
 
-    from thiele._policies.cleaning import Batch
+    from thiele._policies.sheet import Batch
 
     parts = list(chunks(policies, needs, options))
     if len(parts) == 1:
@@ -129,7 +129,7 @@ def whole(policies: Any, needs: Needs, options: FileOptions | None = None) -> Ch
 
 def restored(frame: pl.DataFrame, source: str, rows: Integers, needs: Needs) -> Chunk:
     """Rows of the frames of earlier chunks, with their row numbers, as a chunk again."""
-    from thiele._policies.cleaning import Batch
+    from thiele._policies.sheet import Batch
 
     return _chunk(Batch(frame, source, rows, [], 1.0, ColumnUse()), needs)
 

@@ -12,8 +12,9 @@ import polars as pl
 
 from thiele import limits
 from thiele._book.columns import Needs
-from thiele._policies.cleaning import Batch, clean
+from thiele._policies.cleaning import clean
 from thiele._policies.notation import Notation
+from thiele._policies.sheet import Batch
 from thiele._policies.sources.feed import Feed
 from thiele._policies.sources.frame import frame_feed
 from thiele._policies.sources.parquet import Dataset
