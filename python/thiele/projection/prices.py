@@ -183,6 +183,17 @@ def price(
 
     That is a number for one policy, and otherwise a frame of `id` and `premium`. A premium that a
     policy gives is not used. A contract without premiums gets a single one.
+
+    Give one target. `margin` is a share of the premiums' present value, such as 0.05. It and `npv`
+    need a `discount`, and `irr` is an effective annual rate. `basis`, `reserving`, `frequency`,
+    `net`, `floor` and `zeroise` are as in `profit_test`. `contract`, `policies`, `future`,
+    `options`, `rtol` and `threads` are as in `th.value_portfolio`, and `client` as in
+    `th.portfolio_cashflows`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(10, 100_000), basis, {"issue_age": 40}
+    >>> round(th.projection.price(*product, reserving=None, discount=0, margin=0.2), 2)  # 1,000/0.8
+    1250.0
     """
     rules = Rules.checked(net, floor, zeroise)
     test = Tested(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)

@@ -209,6 +209,15 @@ def profit_test(
     that is None: for the benefits alone at its own premium if `net`, and at least `floor` for each
     policy and state. With `zeroise` they are instead the least, from the floor or 0, that leave no
     later loss.
+
+    `discount` is an effective annual rate or a `Curve`. `contract`, `policies`, `future`,
+    `options`, `rtol` and `threads` are as in `th.value_portfolio`, and `client` as in
+    `th.portfolio_cashflows`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(1, 100_000), basis, {"issue_age": 40, "premium": 1110}
+    >>> round(th.projection.profit_test(*product, reserving=None, discount=0.1).npv, 2)  # 110 / 1.1
+    100.0
     """
     rules = Rules.checked(net, floor, zeroise)
     job = ProfitJob(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)

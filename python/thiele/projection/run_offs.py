@@ -176,6 +176,15 @@ def run_off(
     each policy and state. A row has the period's `premiums`, `benefits`, `expenses` and `interest`,
     the `count_<state>`, `reserve` and `outstanding` claims at its end, and the `profit` with its
     sources.
+
+    `contract`, `policies`, `future`, `options`, `rtol` and `threads` are as in
+    `th.value_portfolio`, and `client` as in `th.portfolio_cashflows`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> contract, book = th.products.term_life(2, 1000), {"issue_age": [90], "count": [100]}
+    >>> years = th.projection.run_off(contract, basis, book, frequency=1)
+    >>> [(round(n), round(paid)) for n, paid in years.select("count_alive", "benefits").rows()]
+    [(90, 10000), (81, 9000)]
     """
     names, rules = tuple(column_names(by, "by")), Rules.checked(net, floor)
     job = RunOffJob(contract, basis, reserving, frequency, names, rules, future, rtol, threads)

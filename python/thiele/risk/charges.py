@@ -268,10 +268,21 @@ def capital(
 ) -> Capital:
     """The charge for each named risk, their total, and its allocation to risks and `by` columns.
 
-    A risk has a `Stress`, a basis or a mapping of factors, or a list or mapping of several, of
-    which the worst for the whole book counts. `correlation` is a matrix in the order of the names,
-    or maps pairs of them to numbers, and then a pair that is left out has 0. Give `contract.net()`
-    for capital net of reinsurance.
+    `stresses` maps each risk to a `Stress`, a basis or a mapping of factors, or to a list or
+    mapping of several, of which the worst for the whole book counts. `correlation` is a matrix in
+    the order of the names, or maps pairs of them to numbers, and then a pair that is left out has
+    0. `margin` is a `CostOfCapital`, by default none. Give `contract.net()` for capital net of
+    reinsurance.
+
+    `contract`, `basis`, `policies`, `future`, `options`, `rtol` and `threads` are as in
+    `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(1, 100_000), basis, {"issue_age": 40}
+    >>> stresses = {"mortality": th.risk.Stress(probability={"dead": 1.3})}
+    >>> stresses["pandemic"] = th.risk.Stress(points={"dead": 0.004})
+    >>> round(th.risk.capital(*product, stresses, {}).total, 2)  # √(300² + 400²)
+    500.0
     """
     given = contract, basis, stresses, correlation, margin, tuple(column_names(by, "by"))
     job = CapitalJob(*given, rtol=rtol, threads=threads, future=future)
@@ -285,7 +296,14 @@ def capital(
 def read_stresses(
     path: PathLike,
 ) -> tuple[dict[str, Any], dict[tuple[str, str], float], CostOfCapital | None]:
-    """A file's stresses, their correlations by pair and its margin, as `capital` takes them."""
+    """A file's stresses, their correlations by pair and its margin, as `capital` takes them.
+
+    `path` is that TOML file.
+
+    >>> stresses, correlation, margin = th.risk.read_stresses("examples/book/solvency2.toml")
+    >>> stresses["catastrophe"].points["dead"], margin.rate
+    (0.0015, 0.06)
+    """
     from thiele.io.products.stresses import build_stresses
 
     file = as_path(path)

@@ -29,13 +29,27 @@ def probabilities(p: Any) -> Floats:
 
 
 def power(exponent: float) -> Distortion:
-    """u^exponent. The proportional hazard transform with ρ has the exponent 1/ρ."""
+    """u^`exponent`. The proportional hazard transform with ρ has the exponent 1/ρ.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> cover = th.Contract(1, {"death": th.On("dead", 1000)})
+    >>> loss = th.risk.loss_distribution(cover, basis, {"issue_age": 40})
+    >>> round(loss.distorted(th.risk.power(0.5)), 2)  # 1,000 √0.01
+    100.0
+    """
     k = positive(exponent, "the exponent")
     return lambda u: np.power(u, k)
 
 
 def dual_power(exponent: float) -> Distortion:
-    """1 - (1 - u)^exponent. A whole exponent gives the mean of the worst of that many losses."""
+    """1 - (1 - u)^`exponent`. A whole exponent gives the mean of the worst of that many losses.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> cover = th.Contract(1, {"death": th.On("dead", 1000)})
+    >>> loss = th.risk.loss_distribution(cover, basis, {"issue_age": 40})
+    >>> round(loss.distorted(th.risk.dual_power(2)), 2)  # 1,000 (1 - 0.99²)
+    19.9
+    """
     k = positive(exponent, "the exponent")
 
     def distortion(u: Any) -> Any:
@@ -46,7 +60,14 @@ def dual_power(exponent: float) -> Distortion:
 
 
 def wang(shift: float) -> Distortion:
-    """Φ(Φ⁻¹(u) + shift), which adds `shift` standard deviations to a normal loss."""
+    """Φ(Φ⁻¹(u) + shift), which adds `shift` standard deviations to a normal loss.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.5)}), 0)
+    >>> cover = th.Contract(1, {"death": th.On("dead", 1000)})
+    >>> loss = th.risk.loss_distribution(cover, basis, {"issue_age": 105})
+    >>> round(loss.distorted(th.risk.wang(1)), 2)  # 1,000 Φ(1)
+    841.34
+    """
     from scipy.special import ndtr, ndtri
 
     amount = limits.number(shift, "the shift")

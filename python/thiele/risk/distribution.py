@@ -38,6 +38,12 @@ def loss_distribution(
     """The distribution of the present value of benefits and expenses less premiums.
 
     With one live state it is exact to `rtol`. Otherwise its `error` falls as 1 / `resolution`.
+    `contract`, `basis` and `policy` are as in `th.value`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> loss = th.risk.loss_distribution(th.products.term_life(1, 1000), basis, {"issue_age": 40})
+    >>> print(f"{loss.cdf(0):.2f} {loss.quantile(0.995):.2f}")  # a claim less the premium of 10
+    0.99 990.00
     """
     plan, policy = plan_for(contract, basis, policy)
     cells = limits.whole(resolution, "resolution", 16, 2**16)
@@ -160,7 +166,7 @@ class LossDistribution(Viewable):
         return limits.plain(threshold + excess / (1 - levels))
 
     def moments(self, order: int = 2) -> Floats:
-        """The mean, then the central moments."""
+        """The mean, then the central moments up to `order`."""
         orders = range(2, limits.whole(order, "order", 1, 8) + 1)
         return np.array([self.mean, *map(self._central, orders)])
 
@@ -186,7 +192,10 @@ class LossDistribution(Viewable):
             return not chance * np.abs(loss - self.mean) ** order <= 0.01 * self._rtol * whole
 
     def distorted(self, distortion: distortions.Distortion) -> float:
-        """The mean after the chance of exceeding each loss has been distorted."""
+        """The mean after the chance of exceeding each loss has been distorted.
+
+        `distortion` is `power`, `dual_power`, `wang`, or any increasing function from 0 to 1.
+        """
         g, edges = distortions.checked(distortion), self._edges
         usual, deep = g(np.array([limits.NEGLIGIBLE, _DEEP])) > 0.01 * self._rtol
         if self._deeper and deep:

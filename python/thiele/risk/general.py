@@ -81,14 +81,14 @@ class Histories:
     _interest: float | Curve | _Discount
 
     def discount(self, times: Any, paths: Any = None) -> Floats:
-        """The value at issue of 1 at each time. Interest by state needs the path of each too."""
+        """The value at issue of 1 at each of the `times`. Interest by state needs their `paths`."""
         when = np.asarray(times, dtype=np.float64)
         if isinstance(self._interest, _Discount):
             return self._interest.on(self.moves, when, paths)
         return discount(self._interest, when)
 
     def total(self, paths: Any, amounts: Any) -> Floats:
-        """The amounts added up for each path."""
+        """The `amounts` added up for each path. `paths` has the path of each amount."""
         totals = np.bincount(np.asarray(paths, dtype=np.intp), np.asarray(amounts), self.paths)
         return totals.astype(np.float64)
 
@@ -120,8 +120,20 @@ def general_contract(
 ) -> GeneralContract:
     """A contract given by functions from `Histories` to each path's present value at issue.
 
-    `premiums` is the pattern, and by default a single premium. Lives are simulated in groups
-    that share their hidden values, and the standard errors come from leaving out each in turn.
+    `benefits` is such a function. So is `premiums`, the pattern, which is by default a single
+    premium. They see `term` years of so many `paths`. `prior` is as in `solidarity.analyse`, and a
+    `seed` makes the results repeatable. `basis`, `policy`, `rtol` and `threads` are as in
+    `th.value`.
+
+    Lives are simulated in groups that share their hidden values, and the standard errors come from
+    leaving out each in turn.
+
+    >>> def on_death(lives):
+    ...     return lives.total(lives.moves["path"], 1000 * lives.discount(lives.moves["time"]))
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.5)}), 0)
+    >>> found = th.risk.general_contract(on_death, basis, {"issue_age": 105}, term=1, seed=1)
+    >>> round(found.premium.value, -1)
+    500.0
     """
     import polars as pl
 

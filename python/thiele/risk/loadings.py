@@ -58,9 +58,14 @@ def proportional_hazard(basis: Basis, rho: float, target: Target = "dead") -> Ba
 @overload
 def proportional_hazard(basis: Choice[Basis], rho: float, target: Target = "dead") -> Bases: ...
 def proportional_hazard(basis: Bases, rho: float, target: Target = "dead") -> Bases:
-    """The basis with the rates into `target` divided by `rho`.
+    """The `basis` with the rates into `target` divided by `rho`.
 
-    The probability q of a move becomes 1 - (1 - q)^(1 / rho).
+    `target` is a state, a list of them or one transition. Death cover needs ρ below 1, and an
+    annuity ρ above 1. The probability q of a move becomes 1 - (1 - q)^(1 / rho).
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> round(th.risk.proportional_hazard(basis, 0.8).model.transitions["alive", "dead"](), 4)
+    0.0125
     """
     factor, targets = 1 / positive(rho, "rho"), target if isinstance(target, list) else [target]
 
@@ -103,7 +108,17 @@ def loading(
     *,
     rtol: float | None = None,
 ) -> Loading:
-    """The net premium and the premium under `proportional_hazard`. It warns if that is lower."""
+    """The net premium and the premium under `proportional_hazard`. It warns if that is lower.
+
+    `rho` divides the rates into `target`, as it does there. `contract`, `basis`, `policy` and
+    `rtol` are as in `th.value`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> cover = th.Contract(1, {"death": th.On("dead", 1000)})
+    >>> found = th.risk.loading(cover, basis, {"issue_age": 90}, rho=0.5)
+    >>> print(f"{found.net:.2f} {found.loaded:.2f}")  # 1,000 (1 - 0.9), and 1,000 (1 - 0.9²)
+    100.00 190.00
+    """
     plan, book, effort = _pricing(contract, basis, policy, rtol)
     bases = plan.basis, proportional_hazard(plan.basis, rho, target)
     net, loaded = (float(_levels(plan.contract, each, book, effort)[0]) for each in bases)
@@ -181,8 +196,14 @@ def implied_rho(
 ) -> float:
     """The ρ nearest to 1 that gives the same premium level as one of three things.
 
-    Those are a `premium` itself, a relative `margin` on each yearly q into `target`, or a
-    `prudent` basis or table for those rates.
+    Those are a `premium` itself, a relative `margin` on each yearly q into `target`, or a `prudent`
+    basis or table for those rates. Give exactly one. `target` is as in `proportional_hazard`.
+    `contract`, `basis`, `policy` and `rtol` are as in `th.value`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> cover = th.Contract(1, {"death": th.On("dead", 1000)})
+    >>> round(th.risk.implied_rho(cover, basis, {"issue_age": 90}, premium=190), 4)  # 0.81 is 0.9²
+    0.5
     """
     from scipy.optimize import brentq
 
@@ -250,8 +271,15 @@ def principle(
 ) -> Loading:
     """The premium under a classical principle, none of which is coherent.
 
-    The expected value is raised by the fraction `weight`. Otherwise the level is that at which
-    the expected profit is `weight` times the loss's variance or standard deviation.
+    `kind` is "expected value", "variance" or "standard deviation". The expected value is raised by
+    the fraction `weight`. Otherwise the level is that at which the expected profit is `weight`
+    times the loss's variance or standard deviation. `contract`, `basis`, `policy` and `rtol` are as
+    in `th.value`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> product = th.Contract(1, {"death": th.On("dead", 1000)}), basis, {"issue_age": 90}
+    >>> round(th.risk.principle(*product, "standard deviation", 0.1).loaded, 2)  # 100 + 0.1 × 300
+    130.0
     """
     check_choice("principle", kind, ("expected value", "variance", "standard deviation"))
     plan, book, effort = _pricing(contract, basis, policy, rtol)

@@ -38,6 +38,13 @@ class CostOfCapital:
     That is "reserve", "count_<state>", the remaining value of "premiums", "benefits" or "expenses",
     or an array with a value for now and for each later year. The cost in year t is weighted by
     `taper` ** t, but by at least `floor`. `discount` is a rate or a curve, by default the basis's.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(1, 100_000), basis, {"issue_age": 40}
+    >>> stresses = {"mortality": th.risk.Stress(probability={"dead": 1.15})}
+    >>> margin = th.risk.CostOfCapital(0.06, [1, 0.5])
+    >>> round(th.risk.capital(*product, stresses, {}, margin).margin, 2)  # 6% of 150 + 75
+    13.5
     """
 
     rate: float

@@ -163,7 +163,14 @@ def sensitivities(
 ) -> Sensitivities:
     """The derivatives of the premium and the reserve, for one policy or a portfolio.
 
-    With a Dask `client`, a Parquet file or dataset is valued on its cluster.
+    With a Dask `client`, a Parquet file or dataset is valued on its cluster. `contract`, `basis`,
+    `policies`, `future`, `options`, `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> contract = th.products.term_life(20, 100_000, premium_frequency=None)
+    >>> slopes = th.risk.sensitivities(contract, basis, {"issue_age": 40})
+    >>> print(f"{slopes.premium['alive -> dead']:.2f}")  # so 1% more deaths add 10 to the premium
+    1000.00
     """
     job = SensitivityJob(contract, basis, rtol=rtol, threads=threads, future=future)
     found = _joined([step.partial for step in runner.steps(job, policies, options, client=client)])

@@ -58,7 +58,7 @@ class Simulation(Viewable):
         self.mean, self.standard_error = mean_of(losses)
 
     def value_at_risk(self, p: float) -> Estimate:
-        """The quantile of the loss. Its error comes from the order statistics around it."""
+        """The loss's quantile at `p`. Its error comes from the order statistics around it."""
         level = float(probabilities(limits.number(p, "the probability")))
         reach = 2 * np.sqrt(level * (1 - level) / len(self.losses))
         around = np.clip([level - reach, level, level + reach], 0, 1)
@@ -232,8 +232,18 @@ def simulate(
 ) -> Simulation:
     """Simulates every life of the portfolio on each path, exactly and without a time grid.
 
-    A `count` is that many independent lives. Hidden columns are drawn from the `prior` for each
-    life, or once a path if `shared`. A seed gives the same results for any number of threads.
+    There are so many `paths`, and a `count` is that many independent lives. Hidden columns are
+    drawn from the `prior`, as in `solidarity.analyse`, for each life, or once a path if `shared`. A
+    `seed` gives the same results for any number of threads. With `histories` every move is kept.
+
+    `contract`, `basis`, `policies`, `future`, `options`, `rtol` and `threads` are as in
+    `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> cover, book = th.Contract(1, {"death": th.On("dead")}), {"issue_age": [40], "count": [100]}
+    >>> found = th.risk.simulate(cover, basis, book, seed=1)
+    >>> round(found.value_at_risk(0.95).value)  # of a binomial number of deaths
+    3
     """
     lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
     urn = None if prior is None else Prior(prior)

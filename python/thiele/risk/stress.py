@@ -130,9 +130,18 @@ def scenarios(
 ) -> Any:
     """The portfolio's totals under the basis and each scenario, or each policy's figures.
 
-    A scenario is a `Stress`, a basis, or factors on rates as in `{"dead": 1.15}`. Its `premium` is
-    what equivalence would then ask for, or NaN if there is no such premium, as for a policy in
-    force on a curve. The other figures keep the premium that is charged now.
+    `scenarios` maps each name to a `Stress`, a basis, or factors on rates as in `{"dead": 1.15}`.
+    Its `premium` is what equivalence would then ask for, or NaN if there is no such premium, as for
+    a policy in force on a curve. The other figures keep the premium that is charged now.
+
+    `by_policy` gives each policy's figures in place of the totals. `contract`, `basis`, `policies`,
+    `future`, `options`, `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> contract = th.products.term_life(20, 100_000, premium_frequency=None)
+    >>> found = th.risk.scenarios(contract, basis, {"issue_age": 40}, {"worse": {"dead": 1.15}})
+    >>> found["premium"].round(2).to_list()  # the force times 100,000
+    [1000.0, 1150.0]
     """
     import polars as pl
 

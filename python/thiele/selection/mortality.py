@@ -63,7 +63,16 @@ def survival(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The chance of being in force at `age`, having entered `time` years before."""
+    """The chance of being in force at `age`, having entered `time` years before.
+
+    Lives enter in the `model`'s first state, and `in_force` names the states in which they are
+    insured. `age` and `time` may be arrays. `policy` gives any columns that the rates read, and
+    `rtol` is as in `th.value`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> round(th.selection.survival(model, 60, 10, ["well", "sick"]), 4)  # 2 / e
+    0.7358
+    """
     return limits.plain(InForce(model, in_force, None, policy, rtol).flows(*_points(age, time))[0])
 
 
@@ -77,7 +86,16 @@ def select_mortality(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The force of mortality at `age` of those in force who entered `time` years before."""
+    """The force of mortality at `age` of those in force who entered `time` years before.
+
+    Lives enter in the `model`'s first state. `in_force` names the states in which they are insured,
+    and `death` those that are a claim. `age` and `time` may be arrays. `policy` gives any columns
+    that the rates read, and `rtol` is as in `th.value`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> th.selection.select_mortality(model, 60, [10, 30], ["well", "sick"]).round(4).tolist()
+    [0.05, 0.075]
+    """
     return limits.plain(_select(InForce(model, in_force, death, policy, rtol), age, time))
 
 
@@ -92,7 +110,15 @@ def ultimate_mortality(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The select mortality of those insured longest: since `first_age`, or for `max_time`."""
+    """The select mortality of those insured longest: since `first_age`, or for `max_time`.
+
+    `max_time` is in years, and by default has no limit. `model`, `age`, `in_force`, `death`,
+    `policy` and `rtol` are as in `select_mortality`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> round(th.selection.ultimate_mortality(model, 60, ["well", "sick"]), 4)  # 4 in 5 are sick
+    0.08
+    """
     ages, first = limits.array(age, "age"), limits.number(first_age, "first_age", 0)
     for young in ages[ages < first]:
         raise InputError(f"nobody is in force at age {young:g}, before the first age, {first:g}")
@@ -110,7 +136,14 @@ def population_mortality(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The force of mortality of lives who entered at birth and cannot lapse."""
+    """The force of mortality of lives who entered at birth and cannot lapse.
+
+    `model`, `age`, `in_force`, `death`, `policy` and `rtol` are as in `select_mortality`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1, ("well", "lapsed"): 0.1})
+    >>> round(th.selection.population_mortality(model, 40, ["well", "sick"]), 4)  # 4 in 5 are sick
+    0.08
+    """
     lives = _population(InForce(model, in_force, death, policy, rtol), policy)
     return limits.plain(_select(lives, age, age))
 
@@ -126,7 +159,12 @@ def crossover_time(
 ) -> float:
     """The time since entry at which insured mortality at `age` first exceeds the population's.
 
-    It is infinite if that never happens.
+    It is infinite if that never happens. `model`, `in_force`, `death`, `policy` and `rtol` are as
+    in `select_mortality`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1, ("well", "lapsed"): 0.1})
+    >>> round(th.selection.crossover_time(model, 40, ["well", "sick"]), 2)  # 10 log 5
+    16.09
     """
     from scipy.optimize import brentq
 
@@ -158,7 +196,14 @@ def select_table(
 ) -> Table:
     """The select mortality as a table by issue age and policy year, for use in other models.
 
-    Each year's constant force has the same integral as the select force.
+    Each year's constant force has the same integral as the select force. It covers the ages from
+    `first_age` to `last_age`. `model`, `in_force`, `death`, `policy` and `rtol` are as in
+    `select_mortality`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> table = th.selection.select_table(model, ["well", "sick"], first_age=40, last_age=50)
+    >>> round(th.probability(table)(issue_age=40, time=0), 5)  # 1 - 1.1 e^-0.1
+    0.00468
     """
     first = limits.whole(first_age, "first_age", 0, 150)
     count = limits.whole(last_age, "last_age", first, 150) - first + 1

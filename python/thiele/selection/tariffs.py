@@ -32,7 +32,13 @@ _AGE, _YOUNGEST = Control("age"), Control("youngest")
 
 
 def entry_law(rate: float, first_age: float = 20) -> Formula:
-    """The paper's density of the age at entry, (12). Its mean is `first_age + 2 / rate`."""
+    """The paper's density of the age at entry, (12). Its mean is `first_age + 2 / rate`.
+
+    Nobody enters before `first_age`, and the density falls off at `rate` a year at high ages.
+
+    >>> round(th.selection.entry_law(0.1)(age=30), 5)  # 10 × 0.1² / e
+    0.03679
+    """
     decay = limits.number(rate, "the rate of an entry law", 1e-6)
     years = maximum(age - limits.number(first_age, "first_age"), 0.0)
     return years * decay**2 * exp(-decay * years)
@@ -166,7 +172,17 @@ def aggregate_rate(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """The premium rate by attained age at which premiums and claims balance."""
+    """The premium rate by attained age at which premiums and claims balance.
+
+    `ages` is one age or an array. `entry` says at what ages lives enter: an `entry_law`, any
+    density in `th.age`, a list of observed ages, or `{age: number}`. Nobody enters before
+    `first_age`, and the book is at most `max_time` years old, by default without a limit. `model`,
+    `in_force`, `death`, `policy` and `rtol` are as in `select_mortality`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> round(th.selection.aggregate_rate(model, 60, [50], ["well", "sick"]), 4)  # half are sick
+    0.05
+    """
     book = _Book(InForce(model, in_force, death, policy, rtol), first_age, max_time)
     return limits.plain(book.rate(limits.array(ages, "ages"), entry))
 
@@ -183,7 +199,16 @@ def tariff(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Formula:
-    """The aggregate rate as a formula in `age`, for use as a rate or an amount elsewhere."""
+    """The aggregate rate as a formula in `age`, for use as a rate or an amount elsewhere.
+
+    It holds from `first_age` to `last_age`. `model`, `entry`, `in_force`, `death`, `max_time`,
+    `policy` and `rtol` are as in `aggregate_rate`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> tariff = th.selection.tariff(model, [20], ["well", "sick"], last_age=70)
+    >>> round(tariff(age=30), 4)  # half are sick
+    0.05
+    """
     book = _Book(InForce(model, in_force, death, policy, rtol), first_age, max_time)
     last = limits.number(last_age, "last_age", book.first + 1e-3, limits.TERM)
     start = book.lives.book.having(issue_age=book.first)
@@ -221,7 +246,15 @@ def loss(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """Claims less premiums a year for each entrant, if the tariff `assumed` another entry law."""
+    """Claims less premiums a year for each entrant, if the tariff `assumed` another entry law.
+
+    `entry` is the true law, and the sum insured is 1. `model`, `ages`, `in_force`, `death`,
+    `first_age`, `max_time`, `policy` and `rtol` are as in `aggregate_rate`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> round(th.selection.loss(model, 60, [30], [50], ["well", "sick"]), 5)  # (0.075 - 0.05) 4/e³
+    0.00498
+    """
     book = _Book(InForce(model, in_force, death, policy, rtol), first_age, max_time)
     claims, premiums, entered = book.against(ages, entry, assumed)
     return limits.plain((claims - premiums) / entered)
@@ -240,7 +273,15 @@ def claims_ratio(
     policy: Policy | None = None,
     rtol: float | None = None,
 ) -> Any:
-    """Claims over premiums, if the tariff `assumed` another entry law."""
+    """Claims over premiums, if the tariff `assumed` another entry law.
+
+    `entry` is the true law. `model`, `ages`, `in_force`, `death`, `first_age`, `max_time`, `policy`
+    and `rtol` are as in `aggregate_rate`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> round(th.selection.claims_ratio(model, 60, [30], [50], ["well", "sick"]), 4)  # 0.075 / 0.05
+    1.5
+    """
     book = _Book(InForce(model, in_force, death, policy, rtol), first_age, max_time)
     claims, premiums, _ = book.against(ages, entry, assumed)
     return limits.plain(claims / premiums)
@@ -257,7 +298,13 @@ def safety_loading(
 ) -> Any:
     """The least relative loading at each age that covers each of the entry laws.
 
-    The options are those of `claims_ratio`.
+    `entries` lists those laws. `model`, `ages`, `assumed`, `in_force`, `death` and the keyword
+    `options` are those of `claims_ratio`.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> entries, assumed = [[30], [40]], [50]
+    >>> round(th.selection.safety_loading(model, 60, entries, assumed, ["well", "sick"]), 4)
+    0.5
     """
     ratios = [claims_ratio(model, ages, e, assumed, in_force, death, **options) for e in entries]
     if not ratios:

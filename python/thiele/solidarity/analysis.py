@@ -52,8 +52,15 @@ def analyse(
 ) -> Solidarity:
     """The solidarity among lives that share a policy but differ in hidden columns.
 
-    `prior` maps one or two columns to a frozen SciPy distribution, or to `{value: weight}`.
-    A contract without premiums is bought with a single premium.
+    `prior` maps one or two columns to a frozen SciPy distribution, or to `{value: weight}`. A
+    contract without premiums is bought with a single premium. `contract`, `basis`, `policy`, `rtol`
+    and `threads` are as in `th.value`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(th.col("q"))}), 0)
+    >>> prior = {"q": {0.01: 0.5, 0.03: 0.5}}
+    >>> s = th.solidarity.analyse(th.products.term_life(1, 1000), basis, {"issue_age": 40}, prior)
+    >>> print(f"{s.premium:.2f} {s.transfer(q=0.01):.2f} {s.subsidizing:.2f}")
+    20.00 10.00 100.00
     """
     plan, policy = plan_for(contract, basis, policy)
     plan = plan.with_premium()
@@ -161,12 +168,15 @@ class Solidarity(Viewable):
         return limits.plain(values.reshape(arrays[0].shape))
 
     def individual_premium(self, **hidden: Any) -> Any:
-        """The premium level of a life whose hidden values were known: (2.12)."""
+        """The premium level of a life whose `hidden` values, by column, were known: (2.12)."""
         plan = self._population.plan
         return self._at(lambda lives: pricing.values(plan, lives, self._effort)[0], hidden)
 
     def transfer(self, **hidden: Any) -> Any:
-        """The ex ante transfer: what such a life is expected to pay beyond its own cost."""
+        """The ex ante transfer: what such a life is expected to pay beyond its own cost.
+
+        `hidden` gives its values by column, as in `transfer(frailty=0.5)`.
+        """
         return self._at(self._transfers, hidden)
 
     def _losses(self, lives: Book) -> tuple[Book, Weights, Weights]:
@@ -218,11 +228,17 @@ class Solidarity(Viewable):
         return Periods(self._marginal, self._plan, self._level, self._scale)
 
     def by_year(self, *, by_state: bool = False) -> pl.DataFrame:
-        """Subsidizing solidarity by policy year, discounted to issue and to the year's start."""
+        """Subsidizing solidarity by policy year, discounted to issue and to the year's start.
+
+        With `by_state` each year is split by state.
+        """
         return self._periods.by_year(by_state)
 
     def over(self, start: float, end: float) -> float:
-        """Subsidizing solidarity between two times since issue, discounted to issue: (2.56)."""
+        """Subsidizing solidarity from `start` to `end` in the term, discounted to issue: (2.56).
+
+        Both are years since issue.
+        """
         first = limits.number(start, "start", 0, self._population.end)
         return self._periods.over(first, limits.number(end, "end", first, self._population.end))
 

@@ -30,6 +30,12 @@ def experience_rating(
 
     `prior` is a frozen SciPy distribution or `{value: weight}`. `claim` gives the frozen
     distribution of a year's claims for an array of hidden values, as `scipy.stats.poisson` does.
+    `history` has the claims of each past year. `rtol` is as in `th.value`.
+
+    >>> from scipy import stats
+    >>> years = th.solidarity.experience_rating(stats.gamma(2, scale=1 / 8), stats.poisson, [0, 3])
+    >>> years["premium"].round(4).to_list()  # 2 / 8, 2 / 9 and 5 / 10
+    [0.25, 0.2222, 0.5]
     """
     import polars as pl
 
@@ -78,7 +84,15 @@ class GammaFrailty(NamedTuple):
 
 
 def gamma_frailty(shape: float, rate: float, hazard: Any, events: int = 0) -> GammaFrailty:
-    """A Gamma frailty that multiplies rates, after the baseline `hazard` has accumulated."""
+    """A Gamma frailty that multiplies rates, after the baseline `hazard` has accumulated.
+
+    At first it has this `shape` and `rate`, and so the mean `shape / rate`. `events` is the number
+    of moves seen meanwhile. `hazard` may be an array.
+
+    >>> found = th.solidarity.gamma_frailty(shape=2, rate=2, hazard=0.5)
+    >>> print(f"{found.mean:.2f} {found.survival:.2f}")  # 2 / 2.5, and its square
+    0.80 0.64
+    """
     from scipy.stats import gamma
 
     alpha, beta = limits.number(shape, "shape", 1e-300), limits.number(rate, "rate", 1e-300)

@@ -163,6 +163,16 @@ def cross_subsidy(
 
     Policies in a cell share the premium level, so a pattern proportional to the cover makes the
     level a rate. A contract without premiums is bought with a single premium.
+
+    `tariff` is a list of columns, or maps columns to None or to the lower edges of bands. By
+    default all policies are in one cell. `contract`, `basis`, `policies`, `future`, `options`,
+    `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(th.col("q"))}), 0)
+    >>> policies = {"issue_age": 40, "sex": ["F", "M"], "q": [0.01, 0.03]}
+    >>> unisex = th.solidarity.cross_subsidy(th.products.term_life(1, 1000), basis, policies)
+    >>> unisex.policies["transfer"].round(2).to_list()  # each pays 20
+    [10.0, -10.0]
     """
     lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
     for plan in lineup.plans:
@@ -239,11 +249,14 @@ class CrossSubsidy(Viewable):
         return pl.DataFrame({"id": self._portfolio.chunk.ids(), **keys, **figures})
 
     def by(self, groups: Factors) -> Any:
-        """The total and mean transfer of each group, by any columns or bands of them."""
+        """The total and mean transfer of each group, by any columns or bands of them.
+
+        `groups` is given as the `tariff` of `cross_subsidy` is.
+        """
         return self._summary(*self._portfolio.grouped(groups))
 
     def with_tariff(self, tariff: Factors) -> CrossSubsidy:
-        """The same policies under another tariff, without valuing them again."""
+        """The same policies under another `tariff`, without valuing them again."""
         return CrossSubsidy(self._portfolio, tariff)
 
     def _mean_variance(self, level: Floats) -> float:

@@ -52,6 +52,10 @@ def profit_sharing(sizes: Any, rates: Any, amount_at_risk: float, share: float) 
 
     Class i has `sizes[i]` lives, who each die with chance `rates[i]`. `amount_at_risk` is
     discounted to the start of the period, and may be negative.
+
+    >>> pool = th.solidarity.profit_sharing([5, 5], [0.01, 0.03], amount_at_risk=1000, share=0)
+    >>> print(f"{pool.premium:.2f} {pool.absolute:.2f}")  # each pays 10 too much or too little
+    20.00 100.00
     """
     n, q = limits.array(sizes, "sizes", 1), limits.array(rates, "rates", 1)
     if len(n) != len(q) or len(n) > _MOST_CLASSES:

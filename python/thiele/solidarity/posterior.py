@@ -101,12 +101,15 @@ class Posterior(Viewable):
         return self._average(value)
 
     def mean(self, name: str | None = None) -> float:
-        """The mean of a hidden column, such as the frailty among survivors."""
+        """The mean of a hidden column, such as the frailty among survivors.
+
+        Its `name` is needed only if there are two.
+        """
         column = self._column(name)
         return self._average(lambda lives, _: lives[column])
 
     def variance(self, name: str | None = None) -> float:
-        """The variance of a hidden column."""
+        """The variance of a hidden column. Its `name` is needed only if there are two."""
         column, mean = self._column(name), self.mean(name)
         return self._average(lambda lives, _: (lives[column] - mean) ** 2)
 
@@ -125,7 +128,7 @@ class Posterior(Viewable):
         return key, lambda lives, _: at_times(weight, lives, self.time, self._entry)[:, 0]
 
     def rate(self, transition: Transition) -> float:
-        """The marginal intensity of a transition, among those in its state."""
+        """The marginal intensity of a `transition`, among those in its state."""
         key, rate = self._leaving(transition)
         if key not in self._model.transitions:
             raise InputError(
@@ -144,7 +147,7 @@ class Posterior(Viewable):
         return self._average(self._values)
 
     def amount_at_risk(self, transition: Transition) -> float:
-        """What the transition would cost just after now. It would also reveal more."""
+        """What the `transition` would cost just after now. It would also reveal more."""
         key, rate = self._leaving(transition)
         dated = (move.number for move in moves_of(self._model) if move.key == key)
         # A move on a date comes before all that is paid then, whether the life stays or goes.

@@ -47,6 +47,16 @@ def movement(
     `bases` and `policies` are pairs, (old, new), which are `years` apart, and `options` may be one.
     Policies are matched by `id`. `missing` is the state that those have gone to who are not in the
     new file, or whose `count` has fallen. It is not needed where there is only one way to leave.
+
+    `by` names columns, for a bridge of each group. `contract`, `rtol` and `threads` are as in
+    `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0}), 0.05)
+    >>> bond = th.Contract(2, {"maturity": th.At(2, "alive", 1102.5)})
+    >>> old, new = ({"id": ["A"], "issue_age": [40], "elapsed": [t]} for t in (0, 1))
+    >>> m = th.projection.movement(bond, (basis, basis), (old, new))
+    >>> print(f"{m.opening:.2f} {m.steps['expected interest']:.2f} {m.closing:.2f}")
+    1000.00 50.00 1050.00
     """
     job = bridging(contract, bases, years, missing, by, rtol, threads)
     return bridged(job, policies, options)
