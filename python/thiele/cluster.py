@@ -37,8 +37,20 @@ def value_dataset(
 ) -> pl.DataFrame:
     """Each policy's results, as `value_portfolio` or `risk.scenarios` gives them, to the bit.
 
-    Every worker must see the dataset at the same path. With `output`, the results are written
-    there as they arrive, and the totals are returned.
+    `client` is a Dask client, and `policies` the path of a Parquet file or dataset. Every worker
+    must see it at the same path. `scenarios` are as in `risk.scenarios`. With `output`, the results
+    are written to that file as they arrive, and the totals are returned. `contract`, `basis`,
+    `future`, `options`, `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> import distributed, polars as pl
+    >>> pl.DataFrame({"issue_age": [40, 50]}).write_parquet("policies.parquet")
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> contract = th.products.term_life(10, 100_000)
+    >>> local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    >>> with distributed.Client(processes=False, **local) as client:
+    ...     found = th.cluster.value_dataset(client, contract, basis, "policies.parquet")
+    >>> found["premium"].round(2).to_list()
+    [1000.0, 1000.0]
     """
     import polars as pl
 

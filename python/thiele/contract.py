@@ -21,11 +21,17 @@ NATURAL = "natural"
 
 
 class Contract(Viewable, Choosable):
-    """Named benefits, premiums and expenses over `term` years, or for life.
+    """Named `benefits`, `premiums` and `expenses` over `term` years, or for life if that is None.
 
-    `premiums` is a pattern. Its level is the policy's `premium`, or follows from equivalence
-    at issue. It may also be `Natural()`. `ceded` is what a reinsurer pays, so its premiums are
-    negative. It enters neither equivalence nor the reserve.
+    Each maps names to payments: `While`, `On` or `At`. `premiums` is a pattern. Its level is the
+    policy's `premium`, or follows from equivalence at issue. It may also be `Natural()`. `ceded` is
+    what a reinsurer pays, so its premiums are negative. It enters neither equivalence nor the
+    reserve.
+
+    >>> contract = th.Contract(20, {"death": th.On("dead", 100_000)}, {"level": th.While("alive")})
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> round(th.value(contract, basis, {"issue_age": 40}).premium, 2)  # 0.01 × 100,000
+    1000.0
     """
 
     __slots__ = ("_gross", "_groups", "_natural", "_net", "_term")

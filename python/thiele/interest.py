@@ -21,7 +21,15 @@ from thiele.limits import SAME_DATE, Floats
 
 
 class Curve(Viewable, Choosable):
-    """A yield curve with constant forward rates between maturities, from the valuation date."""
+    """A yield curve with constant forward rates between maturities, from the valuation date.
+
+    Make one with `from_spot`, `smith_wilson` or `th.read_curve`, and give it to a `Basis`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0}), th.Curve.from_spot([1, 2], [0.02, 0.03]))
+    >>> bond = th.Contract(2, {"maturity": th.At(2, "alive", 100)})
+    >>> round(th.value(bond, basis, {"issue_age": 40}).reserve, 2)  # 100 / 1.03²
+    94.26
+    """
 
     alpha: float | None = None
     """The speed of convergence, if the curve is Smith and Wilson's."""
@@ -35,9 +43,13 @@ class Curve(Viewable, Choosable):
     def from_spot(
         cls, maturities: Any, rates: Any, *, beyond: Literal["last", "error"] = "last"
     ) -> Curve:
-        """A curve from effective annual spot rates.
+        """A curve from effective annual spot `rates`, such as 0.03, at `maturities` in years.
 
-        After the last maturity the "last" forward rate holds on, or its use is an "error".
+        `beyond` the last maturity, the "last" forward rate holds on, or its use is an "error".
+
+        >>> curve = th.Curve.from_spot([1, 10], [0.02, 0.03])
+        >>> print(f"{curve.discount(10):.4f}")  # 1.03^-10
+        0.7441
         """
         check_choice("choice for beyond", beyond, ("last", "error"))
         years = limits.increasing(maturities, "the maturities of a curve")
@@ -59,11 +71,16 @@ class Curve(Viewable, Choosable):
         alpha: float | None = None,
         convergence: float = 60,
     ) -> Curve:
-        """Effective spot rates, extrapolated towards an `ultimate` effective forward rate.
+        """Effective spot `rates`, extrapolated towards an `ultimate` effective forward rate.
 
-        Without `alpha` it takes the least, from 0.05, that brings the forward rate within a basis
-        point of that at `convergence` years. The curve has the given maturities and each whole year
-        up to 150, or up to `convergence` if that is later.
+        `maturities` are in years, and `alpha` is the speed of convergence. Without it, it takes the
+        least, from 0.05, that brings the forward rate within a basis point of the ultimate at
+        `convergence` years. The curve has the given maturities and each whole year up to 150, or up
+        to `convergence` if that is later.
+
+        >>> curve = th.Curve.smith_wilson([1, 10, 20], [0.02, 0.025, 0.026], ultimate=0.033)
+        >>> print(f"{curve.discount(100) / curve.discount(101) - 1:.4f}")
+        0.0330
         """
         given = cls.from_spot(maturities, rates)
         limit = math.log1p(effective_rate(ultimate, "the ultimate rate"))
@@ -81,7 +98,7 @@ class Curve(Viewable, Choosable):
         return curve
 
     def discount(self, years: Any) -> Any:
-        """The value at the valuation date of 1 due after so many years."""
+        """The value at the valuation date of 1 due after `years`, which may be an array."""
         return np.exp(-self._accumulated(time)(time=years))
 
     def _forward(self, ahead: Formula) -> tuple[Formula, Formula]:

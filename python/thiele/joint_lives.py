@@ -12,8 +12,14 @@ from thiele.model import Model, Transition, assembled
 def joint_life(first: Model, second: Model, *, prefix: str = "second_") -> Model:
     """Two independent lives as one model, with states such as "alive/dead".
 
-    The second life reads its own columns, named with `prefix`: `second_issue_age`,
-    `second_sex` and so on. `elapsed` and `issue_year` belong to the policy.
+    `first` and `second` are their models. The second life reads its own columns, named with
+    `prefix`: `second_issue_age`, `second_sex` and so on. `elapsed` and `issue_year` belong to the
+    policy.
+
+    >>> life = th.Model({("alive", "dead"): th.force(0.1)})
+    >>> couple, ages = th.joint_life(life, life), {"issue_age": 90, "second_issue_age": 88}
+    >>> th.transition_matrix(couple, ages, 1)[0].round(4).tolist()
+    [0.81, 0.09, 0.09, 0.01]
     """
     for model in (first, second):
         if not isinstance(model, Model):

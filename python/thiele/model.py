@@ -63,8 +63,13 @@ def _in_order(moves: Mapping[Transition, Move | Sequence[Move]]) -> list[tuple[T
 class Model(Viewable):
     """Transition rates a year, by (origin, destination). States are ordered as they appear.
 
-    `moves` has the `Move` or list of them for each pair of states that is crossed on dates. Those
-    on one date apply in the order given.
+    `transitions` maps each pair of states to a number, a formula or a table. Policies start in the
+    first state unless they say otherwise. `moves` has the `Move` or list of them for each pair of
+    states that is crossed on dates. Those on one date apply in the order given.
+
+    >>> model = th.Model({("healthy", "sick"): 0.1, ("sick", "healthy"): 0.4})
+    >>> th.transition_matrix(model, {"issue_age": 40}, 100)[0].round(4).tolist()  # 4 to 1
+    [0.8, 0.2]
     """
 
     __slots__ = ("_cache", "_links", "_moves", "_states", "_transitions")
@@ -138,7 +143,12 @@ class Model(Viewable):
     def scaled(self, factors: Mapping[Any, FormulaLike]) -> Model:
         """The model with rates multiplied: by transition, or all those into a named state.
 
-        The probability of a move is multiplied too, up to 1.
+        `factors` maps each of those to a number or a formula. The probability of a move is
+        multiplied too, up to 1.
+
+        >>> model = th.Model({("alive", "dead"): 0.01}).scaled({"dead": 1.15})
+        >>> round(model.transitions["alive", "dead"](), 4)
+        0.0115
         """
         rates, moves = dict(self._transitions), self._moves
         for target, factor in factors.items():
@@ -207,12 +217,16 @@ def assembled(
 
 
 class Basis(Viewable, Choosable):
-    """A model with interest: an effective annual rate, or a `Curve`.
+    """A `model` with `interest`: an effective annual rate such as 0.03, or a `Curve`.
 
     The rate may be a formula in columns, `time` and `year`. A mapping gives the interest in each
     state, and `th.by` chooses it by a policy's label.
 
     With a `premium_basis`, a premium that the policy does not give is set on that basis.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.makeham(0.00022, 2.7e-6, 1.124)}), 0.05)
+    >>> round(th.value(th.products.life_annuity(), basis, {"issue_age": 65}).pv_benefits, 4)
+    13.5498
     """
 
     __slots__ = ("_cache", "_interest", "_model", "_premium_basis")
@@ -262,9 +276,14 @@ class Basis(Viewable, Choosable):
         *,
         interest_shift: float = 0.0,
     ) -> Basis:
-        """The basis with rates multiplied as in `Model.scaled`, and interest shifted.
+        """The basis with rates multiplied by `scale`, as in `Model.scaled`, and interest shifted.
 
-        The shift is added to the effective rate, or to every spot rate of a curve.
+        `interest_shift` is added to the effective rate, or to every spot rate of a curve.
+
+        >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+        >>> worse = basis.stressed({"dead": 1.15}, interest_shift=-0.01)
+        >>> round(worse.model.transitions["alive", "dead"](), 4), round(worse.interest, 4)
+        (0.0115, 0.02)
         """
         model = self._model.scaled(scale) if scale else self._model
         interest = shifted(self._interest, limits.number(interest_shift, "interest_shift"))

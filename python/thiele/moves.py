@@ -20,6 +20,11 @@ class Move(Frozen):
     That happens `at` one time since issue, or at the end of each 1/`frequency` of a policy year in
     (`start`, `end`]. A periodic move takes its probability from the start of the period. In that
     formula a table stands for its q.
+
+    >>> lapses = {("active", "lapsed"): th.Move(0.1, frequency=1)}
+    >>> model = th.Model({("active", "dead"): 0}, lapses)
+    >>> th.life_table(model, {"issue_age": 40}, [0.5, 1.5, 2.5]).survival.round(4).tolist()
+    [1.0, 0.9, 0.81]
     """
 
     def __init__(

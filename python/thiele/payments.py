@@ -99,9 +99,15 @@ class Frozen:
 class While(Frozen):
     """`amount` a year while in `state`, which is one name, several, or None for any state.
 
-    It is paid continuously, or in `frequency` instalments a year on a grid counted from issue,
-    between `start` and `end`. It begins after `waiting` years in the state and then runs for
-    at most `max_duration`.
+    It is paid continuously, or in `frequency` instalments a year on a grid counted from issue.
+    Their `timing` is "advance" or "arrear". It runs from `start` to `end` years since issue, by
+    default for the whole term. It begins after `waiting` years in the state and then runs for at
+    most `max_duration` years. Any of the numbers may be a column.
+
+    >>> contract = th.Contract(2, {"annuity": th.While("alive", 100, frequency=1)})
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0.05)
+    >>> round(th.value(contract, basis, {"issue_age": 90}).pv_benefits, 2)  # 100 + 90 / 1.05
+    185.71
     """
 
     def __init__(
@@ -138,8 +144,14 @@ class On(Frozen):
     """`amount` on entering `target`, from any state unless `source` is given.
 
     It is paid at once, or at the end of that 1/`frequency` of a policy year, for transitions
-    between `start` and `end`. With `timing="advance"` it counts as paid at the start of that
-    period, as in many monthly projections.
+    between `start` and `end` years since issue, by default in the whole term. With
+    `timing="advance"` it counts as paid at the start of that period, as in many monthly
+    projections. `target` and `source` are each a state or a list of them.
+
+    >>> contract = th.Contract(1, {"death": th.On("dead", 1000, frequency=1)})
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0.05)
+    >>> round(th.value(contract, basis, {"issue_age": 90}).pv_benefits, 2)  # 100 / 1.05
+    95.24
     """
 
     def __init__(
@@ -165,7 +177,15 @@ class On(Frozen):
 
 
 class At(Frozen):
-    """`amount` at `time` years since issue, if in `state`: one name, several, or None for any."""
+    """`amount` at `time` years since issue, if in `state`: one name, several, or None for any.
+
+    `time` must be within the term. `amount` is a number or a formula, and is 1 by default.
+
+    >>> contract = th.Contract(10, {"maturity": th.At(10, "alive", 1000)})
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> round(th.value(contract, basis, {"issue_age": 40}).pv_benefits, 2)  # 1000 e^-0.1 / 1.03^10
+    673.28
+    """
 
     def __init__(self, time: FormulaLike, state: States | None, amount: FormulaLike = 1) -> None:
         self.time = years(time, "the time of At")
@@ -177,6 +197,11 @@ class Natural(Frozen):
     """Premiums that charge each period's own expected cost, `frequency` times a year.
 
     With `frequency=None` they are paid continuously.
+
+    >>> contract = th.Contract(10, {"death": th.On("dead", 1000, frequency=1)}, th.Natural())
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0.05)
+    >>> round(th.value(contract, basis, {"issue_age": 90}).premium, 2)  # 100 / 1.05
+    95.24
     """
 
     def __init__(self, frequency: Frequency = 1) -> None:

@@ -42,7 +42,17 @@ def term_life(
     alive: States = "alive",
     dead: States = "dead",
 ) -> Contract:
-    """`amount` on death within the term: at once, or at the end of that 1/`frequency` of a year."""
+    """`amount` on death within the term: at once, or at the end of that 1/`frequency` of a year.
+
+    `term` is in years, or None for life. Premiums are paid in advance `premium_frequency` times a
+    year, or continuously if that is None. They last `premium_term` years: by default the whole
+    term, and 0 is a single premium. `alive` and `dead` name the model's states, each one or a list.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0.05)
+    >>> contract = th.products.term_life(20, 100_000, frequency=1)
+    >>> round(th.value(contract, basis, {"issue_age": 40}).premium, 2)  # 1,000 / 1.05
+    952.38
+    """
     benefits = {"death": On(dead, amount, source=alive, frequency=frequency)}
     return Contract(term, benefits, _level(alive, premium_frequency, premium_term))
 
@@ -56,7 +66,15 @@ def whole_life(
     alive: States = "alive",
     dead: States = "dead",
 ) -> Contract:
-    """`amount` on death, whenever that is."""
+    """`amount` on death, whenever that is.
+
+    `frequency`, `premium_frequency`, `premium_term`, `alive` and `dead` are as in `term_life`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.05)}), 0.05)
+    >>> contract = th.products.whole_life(1000, frequency=1, premium_term=0)
+    >>> round(th.value(contract, basis, {"issue_age": 80}).premium, 2)  # 1,000 q / (q + i)
+    500.0
+    """
     return term_life(
         None,
         amount,
@@ -78,7 +96,16 @@ def endowment(
     alive: States = "alive",
     dead: States = "dead",
 ) -> Contract:
-    """`amount` on death within the term, or on survival to its end."""
+    """`amount` on death within the term, or on survival to its end.
+
+    `term` is in years. `frequency`, `premium_frequency`, `premium_term`, `alive` and `dead` are as
+    in `term_life`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> contract = th.products.endowment(2, 1900)
+    >>> round(th.value(contract, basis, {"issue_age": 90}).premium, 2)  # 1,900 / (1 + 0.9)
+    1000.0
+    """
     benefits: dict[str, Payment] = {
         "death": On(dead, amount, source=alive, frequency=frequency),
         "maturity": At(term, alive, amount),
@@ -101,7 +128,17 @@ def life_annuity(
 ) -> Contract:
     """`amount` a year while alive, after `deferred` years.
 
-    Once it has begun, the first `guaranteed` years are paid even after death.
+    It ends `term` years after issue, by default never. It is paid in `frequency` instalments a
+    year, whose `timing` is "advance" or "arrear", or continuously if that is None. Once it has
+    begun, the first `guaranteed` years are paid even after death.
+
+    `premium_frequency`, `premium_term`, `alive` and `dead` are as in `term_life`, but by default
+    there is a single premium.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.05)}), 0.05)
+    >>> contract = th.products.life_annuity(1000)
+    >>> round(th.value(contract, basis, {"issue_age": 80}).premium, 2)  # 1,000 (1 + i) / (q + i)
+    10500.0
     """
     start, sure = as_formula(deferred, "deferred"), as_formula(guaranteed, "guaranteed")
     benefits = {"annuity": While(alive, amount, frequency=frequency, timing=timing, start=start)}
@@ -121,7 +158,16 @@ def annuity_certain(
     frequency: int | None = 1,
     timing: Timing = "advance",
 ) -> Contract:
-    """`amount` a year for the term, in whatever state, bought with a single premium."""
+    """`amount` a year for the term, in whatever state, bought with a single premium.
+
+    `term` is in years. It is paid in `frequency` instalments a year, whose `timing` is "advance" or
+    "arrear", or continuously if that is None.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.05)
+    >>> contract = th.products.annuity_certain(10, timing="arrear")
+    >>> round(th.value(contract, basis, {"issue_age": 40}).premium, 4)  # (1 - 1.05^-10) / 0.05
+    7.7217
+    """
     benefits = {"annuity": While(None, amount, frequency=frequency, timing=timing)}
     return Contract(term, benefits, _level(None, None, 0))
 
@@ -139,7 +185,20 @@ def disability_income(
     healthy: States = "healthy",
     sick: States = "sick",
 ) -> Contract:
-    """`amount` a year while sick, for premiums while healthy."""
+    """`amount` a year while sick, for premiums while healthy.
+
+    `term` is in years, or None for life. The income is paid in `frequency` instalments a year,
+    whose `timing` is "arrear" or "advance", or continuously if that is None. It begins after
+    `waiting` years of a sickness, and then runs for at most `max_duration` years.
+
+    `premium_frequency` and `premium_term` are as in `term_life`, but premiums are monthly by
+    default. `healthy` and `sick` name the model's states, each one or a list.
+
+    >>> basis = th.Basis(th.Model({("healthy", "sick"): th.force(0.02)}), 0)
+    >>> contract = th.products.disability_income(1, 12_000, frequency=1, premium_term=0)
+    >>> round(th.value(contract, basis, {"issue_age": 40}).premium, 2)  # 0.02 × 12,000
+    240.0
+    """
     income = While(
         sick, amount, frequency=frequency, timing=timing, waiting=waiting, max_duration=max_duration
     )

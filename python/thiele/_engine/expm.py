@@ -15,7 +15,13 @@ _LARGEST = 1024
 
 
 def expm(a: Any, *, threads: int | None = None) -> Floats:
-    """The exponential of a real square matrix, or of each in a stack of them."""
+    """The exponential of a real square matrix `a`, or of each in a stack of them.
+
+    `threads` is as in `th.value`.
+
+    >>> th.expm([[-0.1, 0.1], [0, 0]])[0].round(4).tolist()  # e^-0.1 and the rest
+    [0.9048, 0.0952]
+    """
     ready = isinstance(a, np.ndarray) and a.dtype == np.float64
     matrices = a if ready else limits.array(a, "the matrix")
     shape = matrices.shape

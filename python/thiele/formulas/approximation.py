@@ -52,9 +52,14 @@ def function(
     *,
     rtol: float = 1e-12,
 ) -> Formula:
-    """A Python callable as a formula in `clock`, approximated once over `domain`.
+    """A Python callable `f` as a formula in `clock`, approximated once over `domain`.
 
+    `domain` is the clock's least and greatest value, and `rtol` the approximation's relative error.
     `breaks` lists the points where `f` jumps or kinks. Others are searched for.
+
+    >>> rate = th.function(lambda x: 0.001 * np.sqrt(x), th.age, (20, 100))
+    >>> round(rate(age=49), 6)
+    0.007
     """
     name = getattr(f, "__name__", type(f).__name__)
     ends = limits.increasing(domain, "the domain of function")

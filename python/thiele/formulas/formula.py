@@ -21,6 +21,10 @@ class Formula(Expression):
 
     Build one from `age`, `time`, `year`, `duration`, `col` and numbers with ordinary
     arithmetic. Call it to see its value: `mortality(age=40)`.
+
+    >>> benefit = th.col("income") * 1.02**th.time
+    >>> round(benefit(income=1000, time=2), 2)
+    1040.4
     """
 
     __slots__ = ("_depth", "_uses")
@@ -54,7 +58,7 @@ class Formula(Expression):
         raise InputError("a formula is neither true nor false: choose with th.steps or th.by")
 
     def __call__(self, **values: Any) -> Any:
-        """The value at the given clocks and columns, which may be arrays."""
+        """The value at `values`: the clocks and columns by name, which may be arrays."""
         return evaluate_strictly(self, values)
 
     def __repr__(self) -> str:

@@ -40,7 +40,12 @@ def _column_name(name: object) -> str:
 
 
 def col(name: str) -> Formula:
-    """The number in a policy's column."""
+    """The number in the policy's column `name`.
+
+    >>> benefit = 0.6 * th.col("salary")
+    >>> benefit(salary=50_000)
+    30000.0
+    """
     if name in ("id", "state", "issue_state"):
         raise InputError(f'column "{name}" holds text: choose by it with th.by')
     return Formula("col", (), _column_name(name))
@@ -51,9 +56,14 @@ def by(name: str, cases: Mapping[Any, FormulaLike]) -> Formula: ...
 @overload
 def by(name: str, cases: Mapping[Any, Any]) -> Choice[Any]: ...
 def by(name: str, cases: Mapping[Any, Any]) -> Formula | Choice[Any]:
-    """The case that matches the label in a policy's column.
+    """The case that matches the label in the policy's column `name`.
 
-    The cases are formulas, or else contracts, bases or interest, as in a book of several products.
+    `cases` maps each label to a formula, or else to a contract, a basis or interest, as in a book
+    of several products.
+
+    >>> mortality = th.by("sex", {"M": 0.012, "F": 0.008})
+    >>> mortality(sex="F")
+    0.008
     """
     if not isinstance(cases, Mapping) or not cases:
         raise InputError(f'by("{name}") needs a mapping from labels to formulas')
@@ -70,7 +80,15 @@ def by(name: str, cases: Mapping[Any, Any]) -> Formula | Choice[Any]:
 def steps(
     clock: FormulaLike, edges: Sequence[FormulaLike] | Any, values: Sequence[FormulaLike] | Any
 ) -> Formula:
-    """`values[k]` from `edges[k]` up to the next edge. The last value holds on."""
+    """`values[k]` from `edges[k]` up to the next edge. The last value holds on.
+
+    `clock` is a formula such as `th.time`. `edges` rise, and there are as many `values`. It is
+    undefined before the first edge.
+
+    >>> lapses = th.steps(th.time, [0, 1, 5], [0.1, 0.05, 0.02])
+    >>> lapses(time=[0.5, 1, 30]).tolist()
+    [0.1, 0.05, 0.02]
+    """
     key = as_formula(clock, "the clock of steps")
     try:
         points = [as_formula(edge, "an edge of steps") for edge in edges]
@@ -93,37 +111,72 @@ def steps(
 
 
 def exp(x: FormulaLike) -> Formula:
-    """The exponential function."""
+    """The exponential function of `x`, which is a formula or a number.
+
+    >>> round(th.exp(0.1 * th.age - 9)(age=40), 6)  # e^-5
+    0.006738
+    """
     return Formula("exp", (as_formula(x),))
 
 
 def log(x: FormulaLike) -> Formula:
-    """The natural logarithm."""
+    """The natural logarithm of `x`, which is a formula or a number.
+
+    >>> round(th.log(1 + th.time)(time=1), 4)
+    0.6931
+    """
     return Formula("log", (as_formula(x),))
 
 
 def floor(x: FormulaLike) -> Formula:
-    """The largest whole number that is not above `x`."""
+    """The largest whole number that is not above `x`.
+
+    >>> indexed = 1000 * 1.02 ** th.floor(th.time)
+    >>> round(indexed(time=1.9), 2)
+    1020.0
+    """
     return Formula("floor", (as_formula(x),))
 
 
 def minimum(a: FormulaLike, b: FormulaLike) -> Formula:
-    """The smaller of two formulas."""
+    """The smaller of `a` and `b`, which are formulas or numbers.
+
+    >>> retained = th.minimum(th.col("sum_insured"), 250_000)
+    >>> retained(sum_insured=400_000)
+    250000.0
+    """
     return Formula("min", (as_formula(a), as_formula(b)))
 
 
 def maximum(a: FormulaLike, b: FormulaLike) -> Formula:
-    """The larger of two formulas."""
+    """The larger of `a` and `b`, which are formulas or numbers.
+
+    >>> cover = th.maximum(1000 - 100 * th.time, 250)
+    >>> cover(time=[5, 9]).tolist()
+    [500.0, 250.0]
+    """
     return Formula("max", (as_formula(a), as_formula(b)))
 
 
 def gompertz(b: FormulaLike, c: FormulaLike) -> Formula:
-    """The force b·c^age."""
+    """The force b·c^age.
+
+    `b` is the force a year at age 0, and `c` the factor by which it grows each year.
+
+    >>> round(th.gompertz(2e-5, 1.1)(age=60), 5)
+    0.00609
+    """
     return as_formula(b, "b of gompertz") * as_formula(c, "c of gompertz") ** age
 
 
 def makeham(a: FormulaLike, b: FormulaLike, c: FormulaLike) -> Formula:
-    """The force a + b·c^age."""
+    """The force a + b·c^age.
+
+    `a` is the force a year that does not depend on age. `b` and `c` are as in `gompertz`.
+
+    >>> round(th.makeham(0.001, 2e-5, 1.1)(age=60), 5)
+    0.00709
+    """
     return as_formula(a, "a of makeham") + gompertz(b, c)
 
 

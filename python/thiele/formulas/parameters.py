@@ -33,9 +33,15 @@ class Parameter:
 def parameter(
     name: str, *, start: float | None = None, lower: float | None = None, upper: float | None = None
 ) -> Formula:
-    """A number for `experience.fit` to estimate. One name is one number, wherever it stands.
+    """A number for `experience.fit` to estimate. One `name` is one number, wherever it stands.
 
-    It stays from `lower` to `upper`. A `start` for the search is seldom needed.
+    It stays from `lower` to `upper`, by default without bounds. A `start` for the search is seldom
+    needed.
+
+    >>> model = th.Model({("alive", "dead"): th.parameter("rate", lower=0)})
+    >>> records = {"issue_age": 80, "span": [4, 6], "next_state": ["dead", "alive"]}
+    >>> round(th.experience.fit(model, records).estimates["rate"], 4)  # 1 death in 10 years
+    0.1
     """
     if not isinstance(name, str) or not name:
         raise InputError(f"a parameter's name must be text, not {name!r}")

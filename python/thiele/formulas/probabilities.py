@@ -75,7 +75,10 @@ def _folded(formula: Formula) -> Formula:
 def probability(force: FormulaLike) -> Formula:
     """The chance 1 - exp(-force) of a move within a year, where no other move competes.
 
-    A table gives its own q, whatever its `fractional` assumption.
+    `force` is a rate a year. A table gives its own q, whatever its `fractional` assumption.
+
+    >>> round(th.probability(0.1)(), 5)
+    0.09516
     """
 
     def level(node: Formula) -> Formula | None:
@@ -127,6 +130,9 @@ def force(q: FormulaLike) -> Formula:
     """The constant force -log(1 - q) that gives the yearly probability `q`.
 
     So 80% of a table's q is `force(0.8 * probability(table))`. With q = 1 everyone moves at once.
+
+    >>> round(th.force(0.1)(), 5)  # -log(0.9)
+    0.10536
     """
     given = with_tables_as_q(as_formula(q, "the probability"))
     checked = within_bounds(_folded(given))
@@ -134,9 +140,15 @@ def force(q: FormulaLike) -> Formula:
 
 
 def decrements(probabilities: Mapping[Name, FormulaLike]) -> dict[Name, Formula]:
-    """The forces, by name, that together give these dependent yearly probabilities.
+    """The forces, by name, that together give these dependent yearly `probabilities`.
 
-    Each is constant over the year: μ_k = -log(1 - q) q_k / q, where q is the sum of the q_k.
+    Those map names to numbers, formulas or tables. Each force is constant over the year: μ_k =
+    -log(1 - q) q_k / q, where q is the sum of the q_k.
+
+    >>> forces = th.decrements({"dead": 0.01, "lapsed": 0.05})
+    >>> model = th.Model({("active", target): force for target, force in forces.items()})
+    >>> th.transition_matrix(model, {"issue_age": 40}, 1)[0].round(4).tolist()
+    [0.94, 0.01, 0.05]
     """
     if not isinstance(probabilities, Mapping) or not probabilities:
         raise InputError('decrements needs a mapping such as {"dead": 0.01, "lapsed": 0.05}')

@@ -15,8 +15,15 @@ from thiele.formulas.functions import exp, floor, lookup, rank, year
 class Scale:
     """Yearly falls in q, by age or by `[age][calendar year]`. Apply it with `Table.improved`.
 
-    The rate of a year takes q from the year before to that year. As published scales intend,
-    the first and last ages and years hold on beyond them.
+    `rates` are fractions, so 0.01 is a fall of 1%. They begin at `first_age`, and at `first_year`
+    if they are by year too. `name` is for messages and displays.
+
+    The rate of a year takes q from the year before to that year. As published scales intend, the
+    first and last ages and years hold on beyond them.
+
+    >>> table = th.Table.from_q([0.01], 60).improved(th.Scale([0.02], 60), base_year=2020)
+    >>> round(th.probability(table)(age=60, year=2022), 6)  # 0.01 × 0.98²
+    0.009604
     """
 
     def __init__(
@@ -61,7 +68,7 @@ class Scale:
         return pl.DataFrame({**columns, "improvement": self._rates.ravel()})
 
     def factor(self, age: Formula, base_year: int) -> Formula:
-        """The ratio of q in the current calendar year to q in `base_year`."""
+        """The ratio of q in the current calendar year to q in `base_year`, at the formula `age`."""
         ages, years = self._rates.shape
         first = base_year if self._first_year is None else self._first_year
         slopes = np.log1p(-self._rates)

@@ -54,10 +54,15 @@ class _Source:
 class Table(Formula):
     """A table of probabilities q. As a formula it is the force that gives them.
 
-    `fractional` spreads each q over its period: a "constant" force, "uniform" exits, or
-    as "balducci" assumed, so that the rest of the period has its share of q.
-    `beyond` says what follows the table's end: an error, the "last" rate, or a period with
-    q = 1 to "close" it. NaN marks an empty cell.
+    Make one with `th.read_table` or a `from_` method, which share these keywords. `fractional`
+    spreads each q over its period: a "constant" force, "uniform" exits, or as "balducci" assumed,
+    so that the rest of the period has its share of q. `beyond` says what follows the table's end:
+    an error by default, the "last" rate, or a period with q = 1 to "close" it. `name` is for
+    messages and displays. NaN marks an empty cell.
+
+    >>> model = th.Model({("alive", "dead"): th.Table.from_q([0.1, 0.2], 90)})
+    >>> th.life_table(model, {"issue_age": 90}, [1, 2]).survival.round(4).tolist()
+    [0.9, 0.72]
     """
 
     __slots__ = ()
@@ -83,7 +88,15 @@ class Table(Formula):
         beyond: Beyond = None,
         name: str | None = None,
     ) -> Table:
-        """A table by attained age, which changes on birthdays."""
+        """A table by attained age, which changes on birthdays.
+
+        `q` has a yearly probability for each age from `first_age`. `fractional`, `beyond` and
+        `name` are as in `Table`.
+
+        >>> table = th.Table.from_q([0.01, 0.02], first_age=60)
+        >>> round(table(age=61.5), 6)  # the force, -log(0.98)
+        0.020203
+        """
         layout = ByAge(_probabilities(q, 1, name), limits.whole(first_age, "first_age"))
         return cls(_Source(layout, name, fractional, beyond))
 
@@ -101,7 +114,13 @@ class Table(Formula):
     ) -> Table:
         """`select[issue age][policy year]`, then `ultimate[attained age]`.
 
-        It changes on policy anniversaries, with the issue age rounded down.
+        It changes on policy anniversaries, with the issue age rounded down. The rows of `select`
+        begin at `first_age`, and `ultimate` begins at `first_ultimate_age`. `fractional`, `beyond`
+        and `name` are as in `Table`.
+
+        >>> table = th.Table.from_select([[0.001, 0.002]], [0.004], 40, first_ultimate_age=42)
+        >>> th.probability(table)(issue_age=40, time=[0, 1, 2]).round(4).tolist()
+        [0.001, 0.002, 0.004]
         """
         layout = Select(
             _probabilities(select, 2, name),
@@ -122,7 +141,15 @@ class Table(Formula):
         beyond: Beyond = None,
         name: str | None = None,
     ) -> Table:
-        """`q[age][calendar year]`, which changes on birthdays and on New Year's Day."""
+        """`q[age][calendar year]`, which changes on birthdays and on New Year's Day.
+
+        The rows of `q` begin at `first_age`, and its columns at `first_year`. `fractional`,
+        `beyond` and `name` are as in `Table`.
+
+        >>> table = th.Table.from_years([[0.010, 0.009], [0.012, 0.011]], 60, 2020)
+        >>> round(th.probability(table)(age=61, year=2020), 4)
+        0.012
+        """
         first = limits.whole(first_age, "first_age"), limits.whole(first_year, "first_year")
         layout = ByAgeAndYear(_probabilities(q, 2, name), *first)
         return cls(_Source(layout, name, fractional, beyond))
@@ -136,7 +163,14 @@ class Table(Formula):
         beyond: Beyond = None,
         name: str | None = None,
     ) -> Table:
-        """A table by policy year from the first, such as one of lapses."""
+        """A table by policy year from the first, such as one of lapses.
+
+        `q` has a probability for each year. `fractional`, `beyond` and `name` are as in `Table`.
+
+        >>> lapses = th.Table.from_policy_years([0.1, 0.05], beyond="last")
+        >>> round(th.probability(lapses)(time=7), 4)
+        0.05
+        """
         return cls(_Source(ByPolicyYear(_probabilities(q, 1, name)), name, fractional, beyond))
 
     @classmethod
@@ -152,7 +186,13 @@ class Table(Formula):
     ) -> Table:
         """`q[age at onset][k]`: the chance that a claim ends between `edges[k]` and the next.
 
-        The edges are years in the current state. Before the first, no claim ends.
+        The edges are years in the current state. Before the first, no claim ends. The rows of `q`
+        begin at `first_age`. `fractional`, `beyond` and `name` are as in `Table`.
+
+        >>> recovery = th.Table.from_claims([[0.5, 0.2]], [0, 0.25, 1], first_age=40)
+        >>> model = th.Model({("sick", "active"): recovery})
+        >>> th.life_table(model, {"issue_age": 40}, [0.25, 1]).survival.round(4).tolist()
+        [0.5, 0.4]
         """
         rates, bounds = _probabilities(q, 2, name), limits.increasing(edges, "edges")
         if len(bounds) != rates.shape[1] + 1 or bounds[0] < 0:
@@ -191,7 +231,10 @@ class Table(Formula):
         return pl.DataFrame(self._data.layout.columns()).filter(pl.col("q").is_not_nan())
 
     def improved(self, scale: Scale, base_year: int) -> Table:
-        """The table, which holds in `base_year`, carried to other years by the scale."""
+        """The table, which holds in `base_year`, carried to other years by the `scale`.
+
+        Policies then need an `issue_year`. `Scale` has an example.
+        """
         source: _Source = self._data
         if not isinstance(scale, Scale):
             raise InputError(f"improved needs an improvement scale, not {scale!r}")

@@ -58,14 +58,25 @@ def column_letters(position: int) -> str:
 
 @dataclass(frozen=True)
 class FileOptions:
-    """How to read a file of policies, a table or a curve. What is left out is read from the file.
+    r"""How to read a file of policies, a table or a curve. What is left out is read from the file.
 
-    `decimal` is "." or ",". `date_order` settles dates such as 03/04/1980. `date` is the
-    valuation date. `columns` maps a name that is needed to the file's header for it, or to ""
-    if the file has no such column. `sheet` names a sheet of a workbook. `last_year` is the
-    latest year that two digits can stand for. `date_system` is 1900 or 1904, for dates that are
-    a spreadsheet's day numbers. `cells` picks a block of a sheet or text file, such as "K4:T127".
-    `units` maps a policy's column to "months" or "days", if it is not in years.
+    - `encoding` is a name such as "cp1252", and `delimiter` one sign such as ";", or "tab".
+    - `decimal` is "." or ",".
+    - `date_order` is "dmy" or "mdy", and settles dates such as 03/04/1980.
+    - `date` is the valuation date.
+    - `columns` maps a name that is needed to the file's header for it, or to "" if the file has no
+      such column.
+    - `sheet` names a sheet of a workbook.
+    - `last_year` is the latest year that two digits can stand for.
+    - `date_system` is 1900 or 1904, for dates that are a spreadsheet's day numbers.
+    - `cells` picks a block of a sheet or text file, such as "K4:T127".
+    - `units` maps a policy's column to "months" or "days", if it is not in years.
+
+    >>> from pathlib import Path
+    >>> _ = Path("tafel.csv").write_text("Alter;Tod\n60;0,0058\n61;0,0064\n")
+    >>> options = th.FileOptions(decimal=",", columns={"age": "Alter", "q": "Tod"})
+    >>> round(th.probability(th.read_table("tafel.csv", options=options))(age=61), 4)
+    0.0064
     """
 
     encoding: str | None = None

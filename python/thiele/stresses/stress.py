@@ -48,6 +48,12 @@ class Stress(Viewable, Choosable):
 
     A spot rate s becomes s · `interest_scale` + `interest_shift`, and either may be by maturity.
     With `only_adverse`, a policy is left as it is unless its reserve rises.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(10, 100_000), basis, {"issue_age": 40, "elapsed": 9}
+    >>> pandemic = th.risk.Stress(points={"dead": 0.0015}, years=1)
+    >>> th.risk.scenarios(*product, {"pandemic": pandemic})["pv_benefits"].round(2).to_list()
+    [1000.0, 1150.0]
     """
 
     scale: Mapping[Any, Size] = field(default_factory=dict)

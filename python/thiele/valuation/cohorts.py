@@ -134,7 +134,17 @@ def project_cohorts(
     options: FileOptions | None = None,
     rtol: float | None = None,
 ) -> Projection:
-    """Projects cohorts from entry. Each is a row with `birth_year`, `issue_age` and `count`."""
+    """Projects `cohorts` from entry. Each is a row with `birth_year`, `issue_age` and `count`.
+
+    They are a frame, a mapping of arrays or a path. Interest must be a flat rate. `contract`,
+    `basis`, `options` and `rtol` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> cohorts = {"birth_year": [1930, 1931], "issue_age": 90, "count": 1000}
+    >>> found = th.project_cohorts(th.products.term_life(5, 1000), basis, cohorts)
+    >>> round(found.group_premium, 2)  # 0.1 × 1,000
+    100.0
+    """
     import polars as pl
 
     lineup = Lineup(contract, basis, rtol=rtol)

@@ -18,7 +18,13 @@ from thiele.formulas.formula import CLOCKS, FormulaLike, checked
 def integral(
     formula: FormulaLike, policy: Policy, start: Any, end: Any, *, rtol: float | None = None
 ) -> Any:
-    """The integral of a formula between two times since issue, such as a cumulative hazard."""
+    """The integral of a `formula`, such as a cumulative hazard, from `start` to `end`.
+
+    Those are years since issue, and may be arrays. `policy` and `rtol` are as in `th.value`.
+
+    >>> round(th.integral(0.001 * th.age, {"issue_age": 40}, 0, 10), 4)  # 10 years at a mean 0.045
+    0.45
+    """
     integrand = checked(formula, "the integrand", CLOCKS)
     book = read_policy(policy, needs_of([integrand], ("",)))
     first, last = np.broadcast_arrays(limits.array(start, "start"), limits.array(end, "end"))

@@ -170,9 +170,16 @@ def life_table(
     start: Mapping[str, float] | None = None,
     rtol: float | None = None,
 ) -> LifeTable:
-    """The life table at `times` years since issue, from the policy's state or a `start` mix.
+    """The `model`'s life table at `times` years since issue.
 
-    The "linear" method takes one step between times, with events spread evenly over it.
+    It starts from the policy's state, or from a `start` mix such as `{"active": 0.9, "sick": 0.1}`.
+    Years and transitions are discounted at the effective rate `interest`, by default 0. The "exact"
+    `method` solves Kolmogorov's equations. The "linear" one takes one step between times, with
+    events spread evenly over it. `policy` and `rtol` are as in `th.value`.
+
+    >>> table = th.life_table(th.Model({("alive", "dead"): 0.02}), {"issue_age": 40}, [0, 10])
+    >>> table.survival.round(4).tolist()  # e^-0.2
+    [1.0, 0.8187]
     """
     check_choice("method", method, ("exact", "linear"))
     model = model_for(model, policy)
@@ -244,8 +251,13 @@ def transition_matrix(
 ) -> Floats:
     """The probabilities of each state after `span` years, with the state now in the row.
 
-    Several spans give a stack. With `duration`, the policy's own state keeps its duration and
-    the others have just been entered.
+    Several spans give a stack. With `duration`, the policy's own state keeps its duration and the
+    others have just been entered. States are in the order of the `model`'s. `policy` and `rtol` are
+    as in `th.value`.
+
+    >>> model = th.Model({("alive", "dead"): th.force(0.1)})
+    >>> th.transition_matrix(model, {"issue_age": 90}, 2).round(4).tolist()
+    [[0.81, 0.19], [0.0, 1.0]]
     """
     model = model_for(model, policy)
     book, effort = read_policy(policy, model_needs(model)), model_effort(model, rtol)

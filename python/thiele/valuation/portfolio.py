@@ -46,10 +46,22 @@ def value_portfolio(
 ) -> Any:
     """The premium, reserve and present values of each policy, in the input's order.
 
-    `policies` is a Polars or pandas frame, a mapping of arrays, or a path. The result is a pandas
-    frame for a pandas frame, and otherwise a Polars frame. With `deviation` it also has the
-    standard deviation of each policy's loss. `rtol` is 1e-8, or 1e-6 with `duration`.
-    `future` allows policies that are not yet issued, which have a negative `elapsed`.
+    - `contract` and `basis` are a `Contract` and a `Basis`, or choices of them from `th.by`.
+    - `policies` is a Polars or pandas frame, a mapping of arrays, or a path. Its columns are those
+      of `th.value`, and perhaps an `id` and a `count`, which weights totals.
+    - `deviation` adds the standard deviation of each policy's loss.
+    - `future` allows policies that are not yet issued, which have a negative `elapsed`.
+    - `options` is a `FileOptions`, for what a file does not say about itself.
+    - `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
+    - `threads` is the most to use, by default one for each core. It changes no result.
+
+    The result is a pandas frame for a pandas frame, and otherwise a Polars frame.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> contract = th.products.term_life(10, th.col("sum_insured"))
+    >>> policies = {"issue_age": [40, 50], "sum_insured": [100_000, 250_000]}
+    >>> th.value_portfolio(contract, basis, policies)["premium"].round(2).to_list()
+    [1000.0, 2500.0]
     """
     import polars as pl
 
@@ -117,9 +129,19 @@ def portfolio_cashflows(
 ) -> Any:
     """Expected payments by period since the valuation date, in total or `by` policy columns.
 
+    A period is 1/`frequency` of a year. The frame has a row for each period and payment: `start`,
+    `end`, `payment`, `kind`, `amount` and `present_value`.
+
     With `per_policy`, each policy's own are also streamed to that file, such as "flows.parquet".
     They have its `id`, and are not multiplied by its `count`. With a Dask `client`, a Parquet file
-    or dataset is projected on its cluster.
+    or dataset is projected on its cluster. `contract`, `basis`, `policies`, `future`, `options`,
+    `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0.03)
+    >>> contract, policies = th.products.term_life(2, 1000), {"issue_age": [88, 90]}
+    >>> flows = th.portfolio_cashflows(contract, basis, policies, frequency=1)
+    >>> flows.filter(payment="death")["amount"].round(2).to_list()
+    [200.0, 180.0]
     """
     import polars as pl
 
@@ -158,7 +180,16 @@ def group_premium(
     rtol: float | None = None,
     threads: int | None = None,
 ) -> float:
-    """The one premium level at which equivalence holds at issue for the policies together."""
+    """The one premium level at which equivalence holds at issue for the policies together.
+
+    Each is weighted by its `count`. `contract`, `basis`, `policies`, `future`, `options`, `rtol`
+    and `threads` are as in `th.value_portfolio`.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(th.col("q"))}), 0)
+    >>> policies = {"issue_age": 40, "q": [0.01, 0.03], "count": [3, 1]}
+    >>> round(th.group_premium(th.products.term_life(1, 1000), basis, policies), 2)  # (30 + 30) / 4
+    15.0
+    """
     lineup = Lineup(contract, basis, rtol=rtol, threads=threads, future=future)
     for plan in lineup.plans:
         with_level(plan, "group_premium")

@@ -42,8 +42,18 @@ def value(
 ) -> Valuation:
     """The premium, reserve and present values of one policy.
 
-    `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
-    `future` allows a policy that is not yet issued, which has a negative `elapsed`.
+    - `contract` and `basis` are a `Contract` and a `Basis`, or choices of them from `th.by`.
+    - `policy` maps columns to values. It has `issue_age`, and whatever the formulas read. It may
+      have `elapsed` years since issue, a `state`, the `duration` in it, and the `premium` charged.
+      By default it is new, in the first state, and pays what equivalence asks for.
+    - `future` allows a policy that is not yet issued, which has a negative `elapsed`.
+    - `rtol` bounds the relative error of each present value. It is 1e-8, or 1e-6 with `duration`.
+    - `threads` is the most to use, by default one for each core. It changes no result.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0)
+    >>> v = th.value(th.products.endowment(2, 1900), basis, {"issue_age": 90})
+    >>> print(f"{v.premium:.2f} {v.reserve(1):.2f}")  # 1,900 / (1 + 0.9), and 1,900 less that
+    1000.00 900.00
     """
     plan, policy = plan_for(contract, basis, policy)
     effort = plan.effort(rtol, threads)
@@ -147,7 +157,10 @@ class Valuation(Viewable):
         return reserve
 
     def retrospective_reserve(self, t: Any = None, state: str | None = None) -> Any:
-        """The expected accumulated premiums less outgo before `t`, given the state at `t`."""
+        """The expected accumulated premiums less outgo before `t`, given the `state` at `t`.
+
+        Both are by default the policy's own.
+        """
         self._require_flat("the retrospective reserve")
         times, where = self._times(t), self._state(state)
         states, p, paid = reserves.accumulated(self._plan, self._book, self._effort, times)
@@ -159,7 +172,10 @@ class Valuation(Viewable):
         return _shaped(paid[:, states.index(where)] / chance, times)
 
     def population_reserve(self, t: Any = None, *, retrospective: bool = False) -> Any:
-        """The reserve for each policy issued: those of the states, weighted by their chances."""
+        """The reserve for each policy issued: those of the states, weighted by their chances.
+
+        It is at `t`, by default now. With `retrospective` it accumulates what was paid before.
+        """
         self._require_flat("the population reserve")
         times = self._times(t)
         if retrospective:
@@ -171,7 +187,11 @@ class Valuation(Viewable):
     def moments(
         self, t: Any = None, state: str | None = None, order: int = 2, *, duration: Any = None
     ) -> Floats:
-        """The mean of the loss from `t` on, then its central moments, along the last axis."""
+        """The mean of the loss from `t` on, then its central moments, along the last axis.
+
+        They go up to `order`, which is at most 8. The life has spent `duration` years in `state`.
+        The time and state are by default the policy's own.
+        """
         highest = limits.whole(order, "order", 1, 8)
         times, points = self._points(t, state, duration)
         mean = reserves.prospective(self._plan, points, self._effort)
@@ -180,20 +200,29 @@ class Valuation(Viewable):
         return found.reshape(*times.shape, highest)
 
     def amount_at_risk(self, t: Any, transition: Transition, *, duration: Any = None) -> Any:
-        """What the transition costs just after `t`: its lump sums and the change of reserve."""
+        """What the `transition` costs just after `t`: its lump sums and the change of reserve.
+
+        It is a pair of states, and `duration` is the years spent in the first.
+        """
         origin, target = self._plan.basis.model._transition(transition)
         times, points = self._points(t, origin, duration)
         return _shaped(-breakdown.avoiding(self._plan, points, self._effort, target)[0], times)
 
     def avoiding(self, t: float, transition: Transition, *, duration: Any = None) -> Effect:
-        """What it changes if the transition is prevented once, just after `t`."""
+        """What it changes if the `transition` is prevented once, just after `t`.
+
+        It is a pair of states, and `duration` is the years spent in the first.
+        """
         origin, target = self._plan.basis.model._transition(transition)
         _, points = self._points(limits.number(t, "the time"), origin, duration)
         change = breakdown.avoiding(self._plan, points, self._effort, target)
         return Effect(0.0, *change[:, 0].tolist())
 
     def lowering(self, transition: Transition | str, factor: float) -> Effect:
-        """What it changes if a rate is multiplied by `factor`, at the premium now charged."""
+        """What it changes if a rate is multiplied by `factor`, at the premium now charged.
+
+        `transition` is a pair of states, or one state for all the rates into it.
+        """
         other = self._plan.basis.stressed({transition: factor})
         found = breakdown.on_other_basis(
             self._plan, other, self._given, self._effort, self._results
@@ -206,7 +235,10 @@ class Valuation(Viewable):
         return Effect(*change[:5, 0].tolist())
 
     def premium_split(self, state: str | None = None, frequency: int = 1) -> pl.DataFrame:
-        """Each period's premiums in a state, split into outgo, savings and risk."""
+        """Each period's premiums in a `state`, split into outgo, savings and risk.
+
+        A period is 1/`frequency` of a year. The state is by default the policy's own.
+        """
         periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
         self._require_flat("the split of the premium")
         _, here = self._points(None, state, None)
@@ -218,7 +250,7 @@ class Valuation(Viewable):
         return frame.with_columns(frame["variance"] * self._weight() ** 2)
 
     def cashflows(self, frequency: int = 12) -> pl.DataFrame:
-        """Expected payments by period since the valuation date."""
+        """Expected payments in each 1/`frequency` of a year since the valuation date."""
         periods = limits.whole(frequency, "frequency", 1, limits.FREQUENCY)
         totals = cashflows.by_period(
             self._plan, self._book.having(count=1.0), self._effort, periods

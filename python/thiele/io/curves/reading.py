@@ -28,10 +28,18 @@ def read_curve(
 ) -> Curve:
     """A curve from columns `maturity` and `rate`, from a file by date and tenor, or from EIOPA.
 
-    `currency` picks one of EIOPA's curves, `column` a column of a plain file, and `date` one
-    date's rates. The `kind` of rates is "spot", "par" or "forward". Their `compounding` is
-    "continuous" or so many times a year, and is 1 unless the file says otherwise. Par bonds pay
-    that many coupons a year. `per=100` says that the rates are percentages, if the file does not.
+    `path` is a text, Excel or Parquet file. `currency` picks one of EIOPA's curves, with its
+    `volatility_adjustment` or without. `column` picks a column of a plain file, and `date` one
+    date's rates.
+
+    The `kind` of rates is "spot", "par" or "forward". Their `compounding` is "continuous" or so
+    many times a year, and is 1 unless the file says otherwise. Par bonds pay that many coupons a
+    year. `per=100` says that the rates are percentages, if the file does not. `beyond` is as in
+    `Curve.from_spot`, and `options` is a `FileOptions`.
+
+    >>> curve = th.read_curve("examples/term_life/spot.csv")
+    >>> print(f"{curve.discount(10):.4f}")  # 1.0307^-10
+    0.7391
     """
     from thiele.io.curves.dates import asked_date
     from thiele.io.curves.layouts import Request, read_quotes

@@ -20,17 +20,25 @@ def _read(path: PathLike) -> ProductFile:
 
 
 def read_product(path: PathLike) -> tuple[Contract | Choice[Contract], Basis | Choice[Basis]]:
-    """The contract and the basis that a product file describes.
+    """The contract and the basis that the product file at `path` describes.
 
     Those of a book file are choices by label, as from `th.by`.
+
+    >>> contract, basis = th.read_product("examples/unisex/product.toml")
+    >>> policy = {"issue_age": 40, "sex": "F", "smoker": "no", "sum_insured": 100_000}
+    >>> round(th.value(contract, basis, policy).premium, 2)  # for each 1,000 insured
+    0.99
     """
     product = _read(path)
     return product.contract, product.basis
 
 
 def read_scenarios(path: PathLike) -> dict[str, Scenario]:
-    """The basis under each of a product file's scenarios, by name.
+    """The basis under each scenario of the product file at `path`, by name.
 
     One that a basis cannot hold is a `risk.Stress`. `risk.scenarios` takes either.
+
+    >>> list(th.read_scenarios("examples/book/product.toml"))
+    ['more_deaths', 'more_lapses', 'lower_interest']
     """
     return _read(path).scenarios

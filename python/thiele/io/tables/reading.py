@@ -34,12 +34,20 @@ def read_table(
     per: float | None = None,
     options: FileOptions | None = None,
 ) -> Table:
-    """The table in a file, or in the SOA's collection as "soa:<id>".
+    r"""The table in a file, or in the SOA's collection as "soa:<id>".
 
-    `index` (from 0, as in `read_tables`) or `column` picks one of several tables, and `year` one
-    calendar year or generation. The rest say what a file may not: whether its `values` are q, m
-    or l, whether the `rows` of a select table are by "issue" or "attained" age, what holds
-    `between` its ages, and that its rates are `per` 100 or 1000.
+    `source` is that path or name. `index` (from 0, as in `read_tables`) or `column` picks one of
+    several tables, and `year` one calendar year or generation. `fractional` and `beyond` are as in
+    `Table`, and `options` is a `FileOptions`. The rest say what a file may not:
+    - `values` are probabilities "q", central rates "m" or survivors "l".
+    - `rows` of a select table are by "issue" or "attained" age.
+    - `between` its ages holds the "nearest" age's q or a "linear" one, or it is "abridged".
+    - `per` is what its rates are divided by, such as 100 or 1000.
+
+    >>> from pathlib import Path
+    >>> _ = Path("table.csv").write_text("age,lx\n60,1000\n61,990\n62,970\n")
+    >>> round(th.probability(th.read_table("table.csv"))(age=61), 4)  # 20 / 990
+    0.0202
     """
     choices = Choices(fractional, beyond, year, values, rows, between, per)
     table = _built(source, _one(source, _contents(source, choices, options), index, column))
@@ -60,9 +68,16 @@ def read_tables(
     per: float | None = None,
     options: FileOptions | None = None,
 ) -> list[Table | Scale | Unusable]:
-    """Everything in a file, with the keywords of `read_table`.
+    r"""Everything in a file, or in the SOA's collection as "soa:<id>".
 
     Each has a `name`, a `description` and `to_frame()`. One that is not a rate has a `refusal`.
+    `source`, `fractional`, `beyond`, `year`, `values`, `rows`, `between`, `per` and `options` are
+    as in `read_table`.
+
+    >>> from pathlib import Path
+    >>> _ = Path("both.csv").write_text("age,male,female\n60,0.008,0.005\n61,0.009,0.006\n")
+    >>> [round(th.probability(t)(age=60), 4) for t in th.read_tables("both.csv", values="q")]
+    [0.008, 0.005]
     """
     choices = Choices(fractional, beyond, year, values, rows, between, per)
     tables: list[Table | Scale | Unusable] = []
@@ -84,7 +99,18 @@ def read_scale(
     per: float | None = None,
     options: FileOptions | None = None,
 ) -> Scale:
-    """The mortality improvement scale in a file, or in the SOA's collection as "soa:<id>"."""
+    r"""The mortality improvement scale in a file, or in the SOA's collection as "soa:<id>".
+
+    `source` is that path or name. `index`, from 0, or `column` picks one of several scales.
+    `per=100` says that the rates are percentages, if the file does not. `options` is a
+    `FileOptions`.
+
+    >>> from pathlib import Path
+    >>> _ = Path("scale.csv").write_text("age,improvement\n60,0.02\n61,0.01\n")
+    >>> table = th.Table.from_q([0.01], 60).improved(th.read_scale("scale.csv"), base_year=2020)
+    >>> round(th.probability(table)(age=60, year=2021), 6)
+    0.0098
+    """
     contents = _contents(source, Choices(values="improvement", per=per), options)
     found = _one(source, contents, index, column)
     scale = _built(source, found)
