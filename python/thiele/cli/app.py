@@ -13,6 +13,7 @@ from thiele._engine.program import instruction_set
 from thiele.cli import analyses, projecting, subsidies, terminal, valuing
 from thiele.cli.arguments import takes_job
 from thiele.cli.capital import capital
+from thiele.cli.fit import fit
 from thiele.cli.movement import movement
 from thiele.cli.study import study
 from thiele.cli.tables import tables
@@ -30,6 +31,7 @@ for _command in (
     projecting.profit,
     subsidies.solidarity,
     study,
+    fit,
     analyses.report,
 ):
     app.command()(takes_job(_command))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,8 @@ from thiele._engine.program import effort_of
 from thiele._policies import batches
 from thiele._policies.batches import Chunk
 from thiele.errors import InputError, check_choice
+from thiele.experience import files
+from thiele.experience.comparison import Evidence
 from thiele.experience.frailty import Frail
 from thiele.experience.grouped import with_constant
 from thiele.experience.histories import histories
@@ -36,6 +39,7 @@ from thiele.experience.starts import Scales, roles_of, starting_point
 from thiele.formulas.expression import walk
 from thiele.formulas.formula import columns_of
 from thiele.formulas.parameters import parameter, parameters_of, with_parameters
+from thiele.io.files import PathLike
 from thiele.io.options import FileOptions
 from thiele.limits import Floats, Integers
 from thiele.model import Model, check_state
@@ -114,7 +118,7 @@ def _law_starts(law: Law) -> dict[str, float]:
 
 
 def fit(
-    model: Model,
+    model: Model | PathLike,
     records: Any,
     *,
     observed: Observed = "continuously",
@@ -128,6 +132,8 @@ def fit(
 ) -> Fit:
     """Estimates each `th.parameter` in the model's rates, and in the `prior` of a frailty.
 
+    `model` may be the path of a product file, which then gives the prior too.
+
     A record is a policy's row with `span` and `next_state`. It stayed in `state` for `span` years
     and then moved to `next_state`, unless that is the same. With `observed="visits"` only the two
     ends were seen, but entry to a state in `exact` happened at the end. With `observed="grouped"` a
@@ -135,8 +141,20 @@ def fit(
 
     Each record has a frailty of its own, or those alike in the column `shared` have one between
     them. The column `weights` multiplies each record's log-likelihood. Robust errors treat those
-    alike in `cluster`, or else in `id`, as one.
+    alike in `cluster`, or else in `id`, as one. `options` say how to read a file of records.
+
+    >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+    >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+    >>> round(fit.estimates["a"], 6)
+    0.25
     """
+    source = None
+    if not isinstance(model, Model) and isinstance(model, str | os.PathLike):
+        source = files.open_file(model, fitted=False)
+        if prior is not None:
+            raise InputError("a product file gives its own [prior], so that the saved fit has it")
+        source = replace(source, path=source.path.absolute())
+        model, prior = source.basis.model, files.laws_in(source) or None
     seen = (exact,) if isinstance(exact, str) else tuple(exact)
     _check_model(model, observed, seen)
     laws = _laws(prior, model, observed)
@@ -198,7 +216,6 @@ def fit(
     )
     found = Search(likelihood, scales, starting_point(setting, scales, book, mass, given)).run()
     moved = book[EVENTS] if observed == "grouped" else codes(book, "state") != codes(book, NEXT)
-    return Fit(
-        Problem(model, laws, scales, likelihood, scores, book.size, float(np.sum(moved * count))),
-        found,
-    )
+    evidence = Evidence(setting, records, options, book, weights, chunk.use)
+    events = float(np.sum(moved * count))
+    return Fit(Problem(model, laws, scales, likelihood, scores, events, evidence, source), found)

@@ -89,6 +89,8 @@ class Lognormal(Continuous):
 class Discrete:
     values: tuple[Formula, ...]
     chances: tuple[Formula, ...]
+    weights: tuple[Formula, ...] = ()
+    """As they were given, before they were scaled to chances."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -133,6 +135,10 @@ def discrete(classes: Mapping[Any, FormulaLike]) -> Discrete:
     """
     if not isinstance(classes, Mapping) or not classes:
         raise InputError("a discrete frailty maps values to their weights, as in {1: 0.9, 3: 0.1}")
-    weights = [_number(weight, "the weight of a class") for weight in classes.values()]
-    values = tuple(_number(value, "the frailty of a class", -np.inf) for value in classes)
-    return Discrete(values, tuple(weight / total(weights) for weight in weights))
+    return classes_of(list(classes), list(classes.values()))
+
+
+def classes_of(values: Sequence[object], weights: Sequence[object]) -> Discrete:
+    given = tuple(_number(weight, "the weight of a class") for weight in weights)
+    levels = tuple(_number(value, "the frailty of a class", -np.inf) for value in values)
+    return Discrete(levels, tuple(weight / total(given) for weight in given), given)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +14,8 @@ import numpy as np
 from thiele import limits
 from thiele.display import Viewable
 from thiele.errors import InputError, check_choice
+from thiele.experience import files
+from thiele.experience.comparison import FRAILTY, Evidence, compared
 from thiele.experience.laws import Law
 from thiele.experience.likelihoods import Likelihood
 from thiele.experience.search import Maximum
@@ -19,11 +23,15 @@ from thiele.experience.starts import Scales
 from thiele.formulas.formula import Formula, FormulaLike
 from thiele.formulas.lines import number_in
 from thiele.formulas.parameters import with_parameters
+from thiele.interest import InterestGiven
+from thiele.io.files import PathLike
 from thiele.limits import Floats
 from thiele.model import Model
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from thiele.io.products.basis_files import BasisFile
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,9 @@ class Problem:
     scales: Scales
     likelihood: Likelihood
     scores: Callable[[Floats], Floats]
-    records: int
     events: float
+    evidence: Evidence
+    source: BasisFile | None
 
     def values(self, given: Floats) -> dict[str, float]:
         return dict(zip(self.scales.names, given.tolist(), strict=True))
@@ -94,6 +103,10 @@ class Fit(Viewable):
         self.on_bound = tuple(
             name for name, free in zip(self.names, found.free, strict=True) if not free
         )
+        records = problem.evidence.records
+        inputs = files.inputs_of(problem.source) if problem.source else []
+        inputs += [Path(records)] if isinstance(records, str | os.PathLike) else []
+        self._inputs = [path.absolute() for path in inputs]
         self.aic = 2 * len(self.names) - 2 * float(found.value)
         self.model, self.prior = problem.model_at(self._values), problem.prior_at(self._values)
 
@@ -149,7 +162,16 @@ class Fit(Viewable):
 
         With a frailty it is `figure(model, prior)`. The figure may be an array.
         """
-        problem, found, scales = self._problem, self._found, self._problem.scales
+        problem = self._problem
+
+        def at(values: Floats) -> Floats:
+            priors = [problem.prior_at(values)] if problem.laws else []
+            return np.asarray(figure(problem.model_at(values), *priors), np.float64)
+
+        return limits.plain(self._error_of(at, robust))
+
+    def _error_of(self, figure: Callable[[Floats], Floats], robust: bool) -> Floats:
+        found, scales = self._found, self._problem.scales
         free = np.flatnonzero(found.free)
         covariance = (self._robust if robust else self._covariance)[np.ix_(free, free)]
         errors = np.sqrt(np.diag(covariance))
@@ -158,14 +180,74 @@ class Fit(Viewable):
         axes[:, free] = (directions * np.sqrt(np.maximum(sizes, 0))).T * errors / self._slopes[free]
 
         def at(x: Floats) -> Floats:
-            values = scales.outward(x)
-            priors = [problem.prior_at(values)] if problem.laws else []
-            return np.asarray(figure(problem.model_at(values), *priors), np.float64)
+            return figure(scales.outward(x))
 
         step, squares = 0.01, 0.0 * at(found.x)
         for axis in axes:
             squares += ((at(found.x + step * axis) - at(found.x - step * axis)) / (2 * step)) ** 2
-        return limits.plain(np.sqrt(squares))
+        return np.asarray(np.sqrt(squares))
+
+    def compare(
+        self, by: str = "attained_age", width: int = 1, *, level: float = 0.95
+    ) -> pl.DataFrame:
+        """The `observed` and `fitted` rate of each transition, with their limits at this `level`.
+
+        A row is `width` years of the clock `by`, which may also be "policy_year", "calendar_year"
+        or "years_in_state", and has their `exposure`, `actual` and `expected` events. For visits
+        it has a `state`, and the share of the visits that found it. The records are read again.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> fit.compare(width=10).select("attained_age", "exposure", "observed").row(0)
+        (60, 4.0, 0.25)
+        """
+        problem = self._problem
+        if problem.laws:
+            raise InputError(FRAILTY)
+        error_of = partial(self._error_of, robust=problem.evidence.weights is not None)
+        return compared(
+            problem.evidence, problem.model_at, self._values, error_of, by, width, level
+        )
+
+    def _text(
+        self, interest: InterestGiven | None, path: Path | None, robust: bool | None = None
+    ) -> str:
+        problem = self._problem
+        robust = problem.evidence.weights is not None if robust is None else robust
+        errors, kind = (self.robust_errors, "robust") if robust else (self.errors, "standard")
+        notes = {name: f"{kind} error {error:.3g}" for name, error in errors.items()}
+        notes |= dict.fromkeys(self.on_bound, "on its bound")
+        origin = problem.source or (problem.model, problem.laws)
+        return files.fitted_text(origin, self.estimates, notes, interest, path)
+
+    def to_toml(self, *, interest: InterestGiven | None = None) -> str:
+        """The text that `save` writes, with the same `interest`.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> fit.to_toml(interest=0.03).splitlines()[2:4]
+        ['[basis]', 'interest = 0.03']
+        """
+        return self._text(interest, None)
+
+    def save(self, path: PathLike, *, interest: InterestGiven | None = None) -> None:
+        """Writes a product file at `path`, whose basis has the fitted model, to the last bit.
+
+        A model from a product file keeps the rest of that file. `interest` is anything that a
+        `th.Basis` takes. An input of the fit is never replaced.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> fit.save("fitted.toml", interest=0.03)
+        >>> th.experience.read_model("fitted.toml").states
+        ('alive', 'dead')
+        """
+        from thiele.io.results.writing import atomic, protect
+
+        target = files.checked_name(path)
+        protect([target], self._inputs)
+        with atomic(target) as temporary:
+            temporary.write_text(self._text(interest, target), encoding="utf-8")
 
     def to_frame(self, level: float = 0.95, *, robust: bool = False) -> pl.DataFrame:
         """For each `parameter`: its `estimate`, `error`, `lower`, `upper` and `on_bound`."""
@@ -190,7 +272,7 @@ class Fit(Viewable):
         problem = self._problem
         return [
             *rows,
-            ("records", f"{problem.records:,}, with {problem.events:,.10g} moves"),
+            ("records", f"{problem.evidence.book.size:,}, with {problem.events:,.10g} moves"),
             ("log-likelihood", f"{self._found.value:,.4f}"),
             ("AIC", f"{self.aic:,.4f}"),
         ]

@@ -5,6 +5,7 @@ They need Matplotlib, from the `plot` extra.
 
 from thiele.plot.bridge import bridge
 from thiele.plot.diagram import state_diagram
+from thiele.plot.fits import fitted
 from thiele.plot.flows import cashflows
 from thiele.plot.losses import loss_distribution
 from thiele.plot.mortality import select_mortality
@@ -18,6 +19,7 @@ __all__ = [
     "actual_expected",
     "bridge",
     "cashflows",
+    "fitted",
     "graduation",
     "loss_distribution",
     "probabilities",

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from thiele.errors import InputError
 from thiele.formulas.formula import FormulaLike
 from thiele.formulas.probabilities import decrements
+from thiele.interest import InterestGiven
 from thiele.io.products import schema
 from thiele.io.products.formulas import Formulas
 from thiele.io.products.interest import interest_of
 from thiele.io.products.schema import Entries, shown, validated
 from thiele.joint_lives import joint_life
-from thiele.model import Basis, Model, Transition, arrow
+from thiele.model import Basis, Model, Transition, arrow, assembled
 from thiele.moves import Move
+
+
+class Taken(NamedTuple):
+    """What a basis has from another file, unless it gives its own."""
+
+    model: Model
+    interest: InterestGiven
 
 
 def states_in(key: str) -> list[str]:
@@ -95,8 +103,14 @@ def factors_of(entries: Entries, formulas: Formulas) -> dict[str, FormulaLike]:
     return {key: formulas.formula(entry, "scale", key) for key, entry in entries.items()}
 
 
-def basis_of(section: schema.PremiumBasis, formulas: Formulas) -> Basis:
-    model = _model(section, formulas)
+def basis_of(section: schema.PremiumBasis, formulas: Formulas, taken: Taken | None = None) -> Basis:
+    if taken is None or "transitions" in section.model_fields_set:
+        model = _model(section, formulas)
+    else:
+        model = taken.model
+        if section.moves:
+            moves = [*model._moves, *_model(section, formulas)._moves]
+            model = assembled(model.transitions, moves, model.states)
     if section.second_life is not None:
         with formulas.at("second_life"):
             life = validated(schema.SecondLife, section.second_life)
@@ -114,5 +128,7 @@ def basis_of(section: schema.PremiumBasis, formulas: Formulas) -> Basis:
         inherited = section.stated("premium_basis", "scale", "proportional_hazard")
         with formulas.at("premium_basis"):
             own = validated(schema.PremiumBasis, {**inherited, **section.premium_basis})
-            pricing = basis_of(own, formulas)
+            pricing = basis_of(own, formulas, taken)
+    if taken is not None and section.interest is None:
+        return Basis(model, taken.interest, premium_basis=pricing)
     return Basis(model, interest_of(section.interest, formulas, "interest"), premium_basis=pricing)

@@ -9,11 +9,12 @@ from thiele._book.cases import leaves
 from thiele.errors import InputError
 from thiele.formulas.choices import Choice
 from thiele.io.products import schema
-from thiele.io.products.bases import basis_of, factors_of
+from thiele.io.products.bases import factors_of
+from thiele.io.products.basis_files import blamed, formulas_of, stated_basis
 from thiele.io.products.books import ProductFile, Scenario, combined, stressed_book
 from thiele.io.products.contracts import contract_of
 from thiele.io.products.documents import data_of, text_of
-from thiele.io.products.formulas import Formulas, Misplaced
+from thiele.io.products.formulas import Formulas
 from thiele.io.products.schema import shown, validated
 from thiele.io.products.stresses import is_a_basis, stress_of
 from thiele.stresses.stress import check_fit
@@ -46,12 +47,13 @@ class _Files:
         return self._read[place]
 
     def _built(self, path: Path, text: str) -> ProductFile:
-        try:
+        with blamed(path):
             document = _document(text)
-            formulas = Formulas(path, document.formulas, document.format)
             if isinstance(document, schema.Book):
+                formulas = Formulas(path, document.formulas, document.format)
                 found = self._book(document, path.parent, formulas)
             else:
+                formulas = formulas_of(path, document)
                 found = _product(document, formulas)
             scenarios = found.scenarios
             for name, entry in document.scenarios.items():
@@ -59,11 +61,7 @@ class _Files:
                     if name in scenarios:
                         raise InputError("a product of the book has a scenario of this name too")
                     scenarios[name] = _scenario(validated(schema.Scenario, entry), found, formulas)
-        except InputError as error:
-            mark = "," if isinstance(error, Misplaced) else ":"
-            raise InputError(f"{path}{mark} {error}") from None
-        except RecursionError:
-            raise InputError(f"{path} is nested too deeply") from None
+            formulas.check_estimates()
         return replace(found, files=list(dict.fromkeys([*formulas.files, *found.files])))
 
     def _book(self, document: schema.Book, folder: Path, formulas: Formulas) -> ProductFile:
@@ -78,8 +76,7 @@ class _Files:
 
 
 def _product(document: schema.Product, formulas: Formulas) -> ProductFile:
-    with formulas.at("basis"):
-        basis = basis_of(validated(schema.Basis, document.basis), formulas)
+    basis, _, _ = stated_basis(document, formulas)
     with formulas.at("contract"):
         contract = contract_of(validated(schema.Contract, document.contract), basis, formulas)
     return ProductFile(contract, basis, {}, [])

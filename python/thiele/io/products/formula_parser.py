@@ -11,7 +11,7 @@ from typing import Any
 
 from thiele import limits
 from thiele.errors import InputError, check_choice
-from thiele.formulas import functions, probabilities
+from thiele.formulas import functions, parameters, probabilities, splines
 from thiele.formulas.expression import label_text
 from thiele.formulas.formula import CLOCKS, UNKNOWNS, Formula, FormulaLike
 from thiele.io.products.schema import FORMAT, check_format
@@ -33,11 +33,13 @@ _FUNCTIONS: Mapping[str, Callable[..., Any]] = {
         probabilities.probability,
         probabilities.force,
         probabilities.decrements,
+        parameters.parameter,
+        splines.spline,
     )
 }
-_KEPT = ("parameter",)
-"""Words that have no meaning yet, so that giving them one will change no file's."""
-_SINCE = dict.fromkeys(("pricing_reserve", "probability", "force", "decrements", *_KEPT), 2)
+_SINCE = dict.fromkeys(
+    ("pricing_reserve", "probability", "force", "decrements", "parameter", "spline"), 2
+)
 """The format that brought a word in. In an earlier one it is a column or a formula."""
 _OPERATORS: Mapping[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -47,15 +49,15 @@ _OPERATORS: Mapping[type, Callable[[Any, Any], Any]] = {
     ast.Pow: operator.pow,
 }
 _MAPPINGS = {
-    "cases": ("by", '{"M": 1.2, "F": 1}'),
-    "probabilities": ("decrements", '{"dead": 0.01, "lapsed": 0.05}'),
+    "cases": '{"M": 1.2, "F": 1}',
+    "probabilities": '{"dead": 0.01, "lapsed": 0.05}',
 }
 _TOO_DEEP = f"the formula is nested more than {limits.FORMULA_DEPTH} levels deep"
 
 
 def is_reserved(name: str, version: int) -> bool:
     """Whether a named formula could not be called so. Format 1 let one be named like a function."""
-    taken = name in _NAMES or (version > 1 and name in (*_FUNCTIONS, *_KEPT))
+    taken = name in _NAMES or (version > 1 and name in _FUNCTIONS)
     return taken and version >= _SINCE.get(name, 1)
 
 
@@ -150,9 +152,8 @@ class _Reader:
     def _name(self, name: str) -> FormulaLike:
         if self._version < _SINCE.get(name, 1):
             return self._resolve(name)
-        if name in _FUNCTIONS or name in _KEPT:
-            what = "a function" if name in _FUNCTIONS else "a reserved word"
-            raise InputError(f'{name} is {what}. A column of that name is col("{name}").')
+        if name in _FUNCTIONS:
+            raise InputError(f'{name} is a function. A column of that name is col("{name}").')
         return _NAMES[name] if name in _NAMES else self._resolve(name)
 
     def _call(self, name: str, node: ast.Call, depth: int) -> Any:
@@ -168,19 +169,21 @@ class _Reader:
         except TypeError:
             usage = f"{name}({', '.join(signature.parameters)})"
             raise InputError(f"{self._quoted(node)} does not fit {usage}") from None
-        return _FUNCTIONS[name](**{k: self._argument(k, v, depth) for k, v in bound.items()})
+        return _FUNCTIONS[name](**{k: self._argument(name, k, v, depth) for k, v in bound.items()})
 
-    def _argument(self, parameter: str, node: ast.expr, depth: int) -> object:
-        if parameter == "name":
+    def _argument(self, function: str, parameter: str, node: ast.expr, depth: int) -> object:
+        listed = isinstance(node, ast.List | ast.Tuple)
+        if parameter == "name" or ((function, parameter) == ("spline", "values") and not listed):
             if not isinstance(node, ast.Constant) or not isinstance(node.value, str):
-                raise InputError(f"a column's name goes in quotes: {self._quoted(node)}")
+                whose = "parameter" if function in ("parameter", "spline") else "column"
+                raise InputError(f"a {whose}'s name goes in quotes: {self._quoted(node)}")
             return node.value
-        if parameter in ("edges", "values"):
+        if parameter in ("edges", "knots", "values"):
             if not isinstance(node, ast.List | ast.Tuple):
-                raise InputError(f"the {parameter} of steps must be a list, as in [0, 1]")
+                raise InputError(f"the {parameter} of {function} must be a list, as in [0, 1]")
             return [self.value(item, depth) for item in node.elts]
         if parameter in _MAPPINGS:
-            function, example = _MAPPINGS[parameter]
+            example = _MAPPINGS[parameter]
             if not isinstance(node, ast.Dict):
                 raise InputError(f"the {parameter} of {function} must be written as in {example}")
             labels = [label_text(self._label(key, function)) for key in node.keys]

@@ -9,7 +9,7 @@ from typing import Any
 
 from thiele import limits
 from thiele.errors import InputError, suggestion
-from thiele.formulas.formula import Formula, FormulaLike, as_formula
+from thiele.formulas.formula import Formula, FormulaLike, as_formula, rewrite
 from thiele.formulas.functions import by, col
 from thiele.formulas.scales import Scale
 from thiele.formulas.tables import Table
@@ -43,8 +43,11 @@ class Misplaced(InputError):
 class Formulas:
     """Builds what the entries of one product file describe, and lists the files they name."""
 
-    def __init__(self, path: Path, definitions: Entries, version: int) -> None:
+    def __init__(
+        self, path: Path, definitions: Entries, version: int, estimates: Entries | None = None
+    ) -> None:
         self.files, self.version = [path], version
+        self._estimates, self._estimated = estimates or {}, set[str]()
         self._folder, self._definitions = path.parent, definitions
         self._built: dict[str, FormulaLike] = {}
         self._open: list[str] = []
@@ -109,7 +112,7 @@ class Formulas:
                 if self._depth > _DEEPEST:
                     raise InputError(f"formulas refer to others more than {_DEEPEST} levels deep")
                 if isinstance(entry, str):
-                    return parse_formula(entry, self._named, self.version)
+                    return self._fitted(parse_formula(entry, self._named, self.version))
                 if isinstance(entry, dict):
                     return self._structured(entry)
                 if isinstance(entry, bool) or not isinstance(entry, int | float):
@@ -117,6 +120,25 @@ class Formulas:
                 return limits.number(entry, "the value")
         finally:
             self._depth -= 1
+
+    def _fitted(self, formula: FormulaLike) -> FormulaLike:
+        def rule(node: Formula) -> Formula | None:
+            if node._op != "parameter" or (name := node._data.name) not in self._estimates:
+                return None
+            self._estimated.add(name)
+            value, what = self._estimates[name], f'the estimate of "{name}"'
+            if isinstance(value, bool) or not isinstance(value, int | float):
+                raise InputError(f"{what} must be a number, not {shown(value)}")
+            return as_formula(limits.number(value, what, node._data.lower, node._data.upper))
+
+        open_ = self._estimates and isinstance(formula, Formula)
+        return rewrite(as_formula(formula), rule) if open_ else formula
+
+    def check_estimates(self) -> None:
+        """Once all is read. One that was not used is misspelt, or outlived its formula."""
+        for name in (name for name in self._estimates if name not in self._estimated):
+            with self.at("estimates", name):
+                raise InputError("no formula has this parameter")
 
     def constant(self, entry: object, *keys: str) -> float:
         value = self.formula(entry, *keys)

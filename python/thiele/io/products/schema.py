@@ -30,6 +30,13 @@ class Product(Section):
     basis: Entries
     contract: Entries
     scenarios: Entries = {}
+    prior: Entries = {}
+    estimates: Entries = {}
+
+
+class Classes(Section):
+    values: list[Any]
+    weights: list[Any]
 
 
 class Book(Section):
