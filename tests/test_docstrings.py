@@ -24,6 +24,7 @@ MODULES = [
     th.risk,
     th.selection,
     th.solidarity,
+    th.plot,
     th.cluster,
 ]
 # Functions make these, so their constructors are private. Any other class is one that users call.

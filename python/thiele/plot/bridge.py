@@ -17,7 +17,15 @@ def bridge(movement: Movement, *, ax: Axes | None = None) -> Axes:
     """Each step as a bar that starts where the last ended, from opening to closing reserve.
 
     Groups are added up, and steps of 0 are left out. Where the steps are small beside the reserve,
-    the axis does not start at 0, and the two reserves are marks in place of bars.
+    the axis does not start at 0, and the two reserves are marks in place of bars. `movement` is
+    from `projection.movement`. It draws on `ax`, or on new axes, and returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0}), 0.05)
+    >>> bond = th.Contract(2, {"maturity": th.At(2, "alive", 1102.5)})
+    >>> old, new = ({"id": ["A"], "issue_age": [40], "elapsed": [t]} for t in (0, 1))
+    >>> ax = th.plot.bridge(th.projection.movement(bond, (basis, basis), (old, new)))
+    >>> [round(bar.get_width()) for bar in ax.patches]  # a year's interest on 1,000
+    [50]
     """
     style.expect(movement, Movement, "the result of projection.movement")
     size = max(map(abs, [movement.opening, movement.closing, *movement.steps.values()]))

@@ -38,7 +38,14 @@ def _when(move: Move) -> str:
 def state_diagram(model: Model | Basis, *, ax: Axes | None = None) -> Axes:
     """A box for each state and an arrow for each transition. States that absorb are grey.
 
-    A move on dates has a dashed arrow, which says when it happens.
+    A move on dates has a dashed arrow, which says when it happens. `model` is a `Model` or a
+    `Basis`. It draws on `ax`, or on new axes, and returns them.
+
+    >>> model = th.Model({("active", "sick"): 0.01, ("sick", "active"): 0.3, ("sick", "dead"): 0.1})
+    >>> ax = th.plot.state_diagram(model)
+    >>> ax.figure.savefig("states.png")
+    >>> [text.get_text() for text in ax.texts]
+    ['active', 'sick', 'dead']
     """
     model = model.model if isinstance(model, Basis) else model
     style.expect(model, Model, "a th.Model")

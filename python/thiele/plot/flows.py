@@ -54,9 +54,16 @@ def _series(frame: Any, column: str) -> tuple[Floats, dict[str, Floats]]:
 def cashflows(frame: Any, *, discounted: bool = False, ax: Axes | None = None) -> Axes:
     """Benefits and expenses stacked above zero, premiums below, and a line for the net outgo.
 
-    Ceded payments count as income, so the line is net of them too.
-    `frame` is from `Valuation.cashflows` or `th.portfolio_cashflows`. Groups are added up, and
-    more than seven payments are shown by their kind. With `discounted` it shows present values.
+    Ceded payments count as income, so the line is net of them too. `frame` is from
+    `Valuation.cashflows` or `th.portfolio_cashflows`. Groups are added up, and more than seven
+    payments are shown by their kind. With `discounted` it shows present values. It draws on `ax`,
+    or on new axes, and returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.1)}), 0.03)
+    >>> v = th.value(th.products.term_life(2, 1000), basis, {"issue_age": 90, "premium": 80})
+    >>> ax = th.plot.cashflows(v.cashflows(frequency=1))
+    >>> ax.patches[-1].get_data().values.round(2).tolist()  # net: 100 - 80, and 90% of that
+    [20.0, 18.0]
     """
     edges, series = _series(frame, "present_value" if discounted else "amount")
     ax = style.axes(ax)

@@ -58,7 +58,14 @@ def loss_distribution(
     """The chance that the loss exceeds each amount, on a log scale. An atom is a vertical drop.
 
     It marks the mean, and the value at risk and expected shortfall at `level`. `distribution` is
-    from `risk.loss_distribution` or `risk.simulate`.
+    from `risk.loss_distribution` or `risk.simulate`. It draws on `ax`, or on new axes, and returns
+    them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> loss = th.risk.loss_distribution(th.products.term_life(1, 1000), basis, {"issue_age": 40})
+    >>> ax = th.plot.loss_distribution(loss)
+    >>> print(f"{ax.lines[0].get_ydata()[300]:.2f}")  # between the atoms, the chance of a claim
+    0.01
     """
     kinds = (LossDistribution, Simulation)
     style.expect(distribution, kinds, "the result of risk.loss_distribution or risk.simulate")

@@ -31,7 +31,14 @@ def select_mortality(
 ) -> Axes:
     """The force of mortality from each of the `entry_ages` on, and that of the population.
 
-    With `relative`, each is a percentage of the population's, which shows small differences.
+    With `relative`, each is a percentage of the population's, which shows small differences. The
+    lines end at `last_age`. `model`, `in_force`, `death` and `policy` are as in
+    `th.selection.select_mortality`. It draws on `ax`, or on new axes, and returns them.
+
+    >>> model = th.Model({("well", "sick"): 0.1, ("sick", "dead"): 0.1})
+    >>> ax = th.plot.select_mortality(model, ["well", "sick"], entry_ages=[50], last_age=60)
+    >>> print(f"{ax.lines[0].get_ydata()[-1]:.1f}")  # per 1,000, as half are sick
+    50.0
     """
     style.expect(model, Model, "a th.Model")
     entries = limits.array(entry_ages, "entry_ages", 1)

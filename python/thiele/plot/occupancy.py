@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 def probabilities(
     life_table: LifeTable, *, states: States | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A line for each of the `states`, by default all, through the times of the table."""
+    """A line for each of the `states`, by default all, through the times of the table.
+
+    `life_table` is from `th.life_table`. It draws on `ax`, or on new axes, and returns them.
+
+    >>> model = th.Model({("alive", "dead"): th.force(0.1)})
+    >>> ax = th.plot.probabilities(th.life_table(model, {"issue_age": 90}, [0, 1, 2]))
+    >>> ax.lines[0].get_ydata().round(2).tolist()
+    [1.0, 0.9, 0.81]
+    """
     style.expect(life_table, LifeTable, "the result of th.life_table")
     named = life_table.states if states is None else state_names(states, "states")
     columns = [life_table.states.index(check_state(life_table._model, name)) for name in named]

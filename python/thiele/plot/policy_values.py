@@ -103,8 +103,15 @@ def reserves(
 ) -> Axes:
     """The reserve in each state, in a band of one standard deviation of the loss either side.
 
-    By default it shows the states from which something can still be paid, from the valuation date
-    to the end of the term. Where duration matters, each state has just been entered.
+    `valuation` is from `th.value`. By default it shows the `states` from which something can still
+    be paid, from the valuation date to the end of the term, or else from `start` to `end` years
+    since issue. Where duration matters, each state has just been entered. `deviation=False` leaves
+    out the band. It draws on `ax`, or on new axes, and returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0.01}), 0.03)
+    >>> ax = th.plot.reserves(th.value(th.products.endowment(10, 1000), basis, {"issue_age": 40}))
+    >>> round(max(ax.lines[0].get_ydata()))  # at maturity
+    1000
     """
     style.expect(valuation, Valuation, "the result of th.value")
     named, (first, last) = _states(valuation, states), _span(valuation, start, end)

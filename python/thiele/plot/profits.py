@@ -94,7 +94,13 @@ def run_off(frame: Any, *, sources: bool = False, ax: Axes | None = None) -> Axe
     """The reserve and outstanding claims at the end of each period, and the profit so far.
 
     `frame` is from `projection.run_off`, and its groups are added up. With `sources` it shows each
-    period's profit by source instead.
+    period's profit by source instead. It draws on `ax`, or on new axes, and returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): 0}), 0.05)
+    >>> bond = th.Contract(2, {"maturity": th.At(2, "alive", 1050)})
+    >>> ax = th.plot.run_off(th.projection.run_off(bond, basis, {"issue_age": 40}, frequency=1))
+    >>> round(max(ax.lines[0].get_ydata()))  # a year before maturity
+    1000
     """
     edges, totals = _totals(frame)
     ax = style.axes(ax)
@@ -117,7 +123,16 @@ def run_off(frame: Any, *, sources: bool = False, ax: Axes | None = None) -> Axe
 
 
 def signature(test: ProfitTest, *, ax: Axes | None = None) -> Axes:
-    """The strain now and each period's profit, with their discounted sum so far and the payback."""
+    """The strain now and each period's profit, with their discounted sum so far and the payback.
+
+    `test` is from `projection.profit_test`. It draws on `ax`, or on new axes, and returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(0.01)}), 0)
+    >>> product = th.products.term_life(1, 100_000), basis, {"issue_age": 40, "premium": 1110}
+    >>> ax = th.plot.signature(th.projection.profit_test(*product, reserving=None, discount=0.1))
+    >>> round(ax.lines[0].get_ydata()[-1])  # 110 / 1.1
+    100
+    """
     style.expect(test, ProfitTest, "the result of projection.profit_test")
     ax, times, profits = style.axes(ax), test.times, test.signature
     step = float(times[1] - times[0])

@@ -61,6 +61,14 @@ def actual_expected(
     """A study's observed rates with their intervals, as points, and its expected rates, as lines.
 
     `x` is one of its groupings, by default the last. The others and the transitions are series.
+    `study` is from `experience.study`. With `amount` the rates are by amount, if it has those. It
+    draws on `ax`, or on new axes, and returns them.
+
+    >>> model = th.Model({("alive", "dead"): 0.05})
+    >>> records = {"issue_age": 80, "span": [4, 6], "next_state": ["dead", "alive"]}
+    >>> ax = th.plot.actual_expected(th.experience.study(model, records, "attained_age"))
+    >>> print(f"{ax.lines[-1].get_ydata()[0]:.2f}")  # the expected rate
+    0.05
     """
     frame, prefix = _study_frame(study), "amount_" * amount
     keys = frame.columns[: frame.columns.index("transition") + 1]
@@ -109,7 +117,14 @@ def graduation(
 ) -> Axes:
     """The crude q with their intervals, and the graduated q with its band.
 
-    A graduation in two dimensions is drawn for one `year`, by default its last.
+    A graduation in two dimensions is drawn for one `year`, by default its last. `graduated` is from
+    `experience.graduate`, and `level` is the confidence of the intervals and the band. It draws on
+    `ax`, or on new axes, and returns them.
+
+    >>> smooth = th.experience.graduate([10, 20, 40, 80], [1000] * 4, first_age=60, smoothing=100)
+    >>> ax = th.plot.graduation(smooth)
+    >>> print(f"{ax.lines[0].get_ydata()[0]:.5f}")  # 1 - e^-0.01
+    0.00995
     """
     style.expect(graduated, Graduation, "the result of experience.graduate")
     years, ages, title = graduated.years, graduated.ages, None

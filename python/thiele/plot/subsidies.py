@@ -19,7 +19,18 @@ _MOST_GROUPS = 60
 
 
 def solidarity_by_year(solidarity: Solidarity, *, ax: Axes | None = None) -> Axes:
-    """Subsidizing solidarity in each policy year, discounted to issue and to the year's start."""
+    """Subsidizing solidarity in each policy year, discounted to issue and to the year's start.
+
+    `solidarity` is from `th.solidarity.analyse`. It draws on `ax`, or on new axes, and returns
+    them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(th.col("q"))}), 0)
+    >>> prior = {"q": {0.01: 0.5, 0.03: 0.5}}
+    >>> s = th.solidarity.analyse(th.products.term_life(5, 1000), basis, {"issue_age": 40}, prior)
+    >>> ax = th.plot.solidarity_by_year(s)
+    >>> round(ax.lines[0].get_ydata()[0], -1).item()  # transfers of about 10, squared
+    100.0
+    """
     style.expect(solidarity, Solidarity, "the result of solidarity.analyse")
     frame = solidarity.by_year()
     ax = style.axes(ax)
@@ -54,6 +65,15 @@ def transfers(
     """What a policy of each group pays beyond its own cost, or with `total` the whole group.
 
     `by` is as in `CrossSubsidy.by`: columns, or a mapping from columns to the edges of bands.
+    `cross_subsidy` is from `th.solidarity.cross_subsidy`. It draws on `ax`, or on new axes, and
+    returns them.
+
+    >>> basis = th.Basis(th.Model({("alive", "dead"): th.force(th.col("q"))}), 0)
+    >>> policies = {"issue_age": 40, "sex": ["F", "M"], "q": [0.01, 0.03]}
+    >>> unisex = th.solidarity.cross_subsidy(th.products.term_life(1, 1000), basis, policies)
+    >>> ax = th.plot.transfers(unisex, "sex")
+    >>> [round(bar.get_width()) for bar in ax.patches]  # each pays 20
+    [10, -10]
     """
     style.expect(cross_subsidy, CrossSubsidy, "the result of solidarity.cross_subsidy")
     style.expect(by, Iterable, "the columns to group by")
