@@ -21,6 +21,7 @@ MODULES = [
     th,
     th.products,
     th.projection,
+    th.experience,
     th.risk,
     th.selection,
     th.solidarity,

@@ -46,8 +46,16 @@ def records_from_census(
 ) -> Any:
     """A record for each row of a census, for its time in the window, as `study` counts it.
 
-    It has the columns that the model reads, and those to `keep`. A row that is `outside` the
-    window has a span of 0 and no move.
+    `policies` is the census, as a frame or a file, and `window` a first and a last day. A record
+    has the columns that the `model` reads, and those to `keep`. A row that is `outside` the window
+    has a span of 0 and no move. `options` is as in `th.value_portfolio`.
+
+    >>> model = th.Model({("alive", "dead"): 0.01})
+    >>> census = {"issue_age": [40], "issue_date": ["2020-01-01"], "exit_date": ["2022-12-31"]}
+    >>> census["next_state"] = ["dead"]
+    >>> records = th.experience.records_from_census(model, census, ("2021-01-01", "2024-12-31"))
+    >>> records.select("elapsed", "span", "next_state").rows()
+    [(1.0, 2.0, 'dead')]
     """
     own, kept = census.model_in(model), column_names(keep, "keep")
     days, needs = census.Window.of(window, options), census.census_needs(own).keeping(kept)
@@ -84,6 +92,15 @@ def records_from_visits(
 
     A visit has its `state`, and `elapsed` or else `visit_date` and `issue_date`. Visits at one time
     stay in their order, and a life that was seen once has a record with a span of 0.
+
+    `visits` is a frame or a file. A record has the columns that the `model` reads, and those to
+    `keep`. `options` is as in `th.value_portfolio`.
+
+    >>> model = th.Model({("well", "sick"): 0.1})
+    >>> visits = {"id": ["A", "A"], "issue_age": 40, "elapsed": [0, 2], "state": ["well", "sick"]}
+    >>> records = th.experience.records_from_visits(model, visits)
+    >>> records.select("state", "span", "next_state").rows()
+    [('well', 2.0, 'sick')]
     """
     import polars as pl
 

@@ -141,7 +141,9 @@ def fit(
 
     Each record has a frailty of its own, or those alike in the column `shared` have one between
     them. The column `weights` multiplies each record's log-likelihood. Robust errors treat those
-    alike in `cluster`, or else in `id`, as one. `options` say how to read a file of records.
+    alike in `cluster`, or else in `id`, as one.
+
+    `records` is a frame or a file, and `options` and `threads` are as in `th.value_portfolio`.
 
     >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
     >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)

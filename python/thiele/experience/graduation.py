@@ -54,7 +54,7 @@ class Graduation(Viewable):
         return Table.from_years(self.q, first, int(self.years[0]), name="graduated")
 
     def band(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """The lower and upper limits of q, for each cell on its own."""
+        """The lower and upper limits of q at the confidence `level`, for each cell on its own."""
         from scipy.special import ndtri
 
         width = ndtri((1 + checked_level(level)) / 2) * self.errors
@@ -68,7 +68,10 @@ class Graduation(Viewable):
         return tests_of_fit(self.deaths, self.exposure * self.force, self.parameters)
 
     def to_frame(self, level: float = 0.95) -> pl.DataFrame:
-        """One row for each cell, with the band of q and the standardised `deviation`."""
+        """One row for each cell, with the band of q and the standardised `deviation`.
+
+        `level` is the band's confidence.
+        """
         import polars as pl
 
         keys = {"age": self.ages}
@@ -140,10 +143,14 @@ def graduate(
 ) -> Graduation:
     """Whittaker-Henderson graduation of `deaths`, which are counts, on their central `exposure`.
 
-    They are by age, by [age][calendar year] with `first_year`, or by [issue age][policy year] with
-    `select`. For the rows of a study, give each row's age and year in place of the first ones.
-    `smoothing` weighs the squared differences of this `order` in the log of the force. By default
-    it maximises the marginal likelihood.
+    They are by age from `first_age`, by [age][calendar year] with `first_year`, or by [issue
+    age][policy year] with `select`. For the rows of a study, give each row's age and year in place
+    of the first ones. `smoothing` weighs the squared differences of this `order` in the log of the
+    force. By default it maximises the marginal likelihood.
+
+    >>> smooth = th.experience.graduate([10, 20, 40, 80], [1000] * 4, first_age=60, smoothing=100)
+    >>> smooth.force.round(4).tolist()  # Gompertz's law is already smooth
+    [0.01, 0.02, 0.04, 0.08]
     """
     from thiele.experience.whittaker import Whittaker
 

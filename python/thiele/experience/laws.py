@@ -119,19 +119,42 @@ def _number(value: object, what: str, least: float = 0.0) -> Formula:
 
 
 def gamma(variance: FormulaLike) -> Gamma:
-    """A gamma frailty of mean 1, for the `prior` of `fit`. The variance may be a `th.parameter`."""
+    """A gamma frailty of mean 1, for the `prior` of `fit`. The `variance` may be a parameter.
+
+    >>> model = th.Model({("alive", "dead"): th.col("z") * th.parameter("a")})
+    >>> records = {"issue_age": 80, "span": 1, "next_state": ["dead", "alive"], "count": [1, 9]}
+    >>> fit = th.experience.fit(model, records, prior={"z": th.experience.gamma(1)})
+    >>> round(fit.estimates["a"], 4)  # the maximum of a / (1 + a)^11
+    0.1
+    """
     return Gamma(_number(variance, "the variance of a frailty"))
 
 
 def lognormal(variance: FormulaLike) -> Lognormal:
-    """A lognormal frailty of mean 1 and that variance, so that its logarithm's is log(1 + v)."""
+    """A lognormal frailty of mean 1 and `variance` v, so that its logarithm's is log(1 + v).
+
+    It is for the `prior` of `fit`. The variance may be a parameter.
+
+    >>> model = th.Model({("alive", "dead"): th.col("z") * th.parameter("a")})
+    >>> records = {"issue_age": 80, "span": 1, "next_state": ["dead", "alive"], "count": [1, 9]}
+    >>> fit = th.experience.fit(model, records, prior={"z": th.experience.lognormal(0.25)})
+    >>> print(f"{fit.estimates['a']:.2f} {fit.prior['z'].var():.2f}")  # about 1 death in 10 years
+    0.10 0.25
+    """
     return Lognormal(_number(variance, "the variance of a frailty"))
 
 
 def discrete(classes: Mapping[Any, FormulaLike]) -> Discrete:
     """A frailty that takes each key with a chance in proportion to its value.
 
-    Both may have parameters, as in `{1: 1 - p, th.parameter("high"): p}`.
+    `classes` is that mapping. Both may have parameters, as in
+    `{1: 1 - p, th.parameter("high"): p}`.
+
+    >>> model = th.Model({("alive", "dead"): th.col("z") * th.parameter("a")})
+    >>> records = {"issue_age": 80, "span": 1, "next_state": ["dead", "alive"], "count": [1, 9]}
+    >>> fit = th.experience.fit(model, records, prior={"z": th.experience.discrete({1: 3, 2: 1})})
+    >>> round(fit.estimates["a"], 2)  # about 1 death in 10 years, over a mean frailty of 1.25
+    0.08
     """
     if not isinstance(classes, Mapping) or not classes:
         raise InputError("a discrete frailty maps values to their weights, as in {1: 0.9, 3: 0.1}")

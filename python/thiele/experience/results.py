@@ -141,7 +141,10 @@ class Fit(Viewable):
     def intervals(
         self, level: float = 0.95, *, robust: bool = False
     ) -> Mapping[str, tuple[float, float]]:
-        """Wald's, within the bounds. That of a positive factor is symmetric in its logarithm."""
+        """Wald's, within the bounds. That of a positive factor is symmetric in its logarithm.
+
+        `level` is their confidence. With `robust` they use the sandwich errors.
+        """
         from scipy.special import ndtri
 
         if not 0 < limits.number(level, "level") < 1:
@@ -160,7 +163,8 @@ class Fit(Viewable):
     def standard_error(self, figure: Callable[..., Any], *, robust: bool = False) -> Any:
         """What estimation adds to `figure(model)`, such as a premium, by the delta method.
 
-        With a frailty it is `figure(model, prior)`. The figure may be an array.
+        With a frailty it is `figure(model, prior)`. The figure may be an array. With `robust` it
+        uses the sandwich covariance.
         """
         problem = self._problem
 
@@ -250,7 +254,10 @@ class Fit(Viewable):
             temporary.write_text(self._text(interest, target), encoding="utf-8")
 
     def to_frame(self, level: float = 0.95, *, robust: bool = False) -> pl.DataFrame:
-        """For each `parameter`: its `estimate`, `error`, `lower`, `upper` and `on_bound`."""
+        """For each `parameter`: its `estimate`, `error`, `lower`, `upper` and `on_bound`.
+
+        `level` and `robust` are as in `intervals`.
+        """
         import polars as pl
 
         errors = self.robust_errors if robust else self.errors

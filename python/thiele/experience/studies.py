@@ -205,14 +205,23 @@ def study(
 ) -> Any:
     """Actual against expected events: a frame with a row for each group and transition.
 
-    With a `window`, which is a first and a last day, the `records` are a census with dates.
-    `by` takes columns, and "attained_age", "policy_year", "calendar_year" and "years_in_state".
-    A row has `exposure`, `actual`, `expected`, their `ratio`, its `lower` and `upper` limits at
-    this `level`, and its `credibility`, which is 1 once it is within `accuracy` at that level.
-    With an `amount`, which names a column, it has them all by amount too.
+    The `model`, or a basis, says what is expected. `records` are as in `fit`, or a census with
+    dates if there is a `window`, which is a first and a last day. `by` takes columns, and
+    "attained_age", "policy_year", "calendar_year" and "years_in_state". A row has `exposure`,
+    `actual`, `expected`, their `ratio`, its `lower` and `upper` limits at this `level`, and its
+    `credibility`, which is 1 once it is within `accuracy` at that level. With an `amount`, which
+    names a column, it has them all by amount too.
 
-    Initial exposure runs on to the end of the `rate_year` in which the event fell, and what is
-    expected is then exposure times q.
+    `exposure` is "central" or "initial". Initial exposure runs on to the end of the `rate_year` in
+    which the event fell, and what is expected is then exposure times q.
+
+    `options`, `rtol` and `threads` are as in `th.value_portfolio`, and `client` as in
+    `th.portfolio_cashflows`.
+
+    >>> records = {"issue_age": 80, "span": [4, 6], "next_state": ["dead", "alive"]}
+    >>> found = th.experience.study(th.Model({("alive", "dead"): 0.05}), records)
+    >>> round(found["ratio"][0], 4)  # 1 death, where 10 years expect 0.5
+    2.0
     """
     days = None if window is None else census.Window.of(window, options)
     job = study_job(model, by, days, exposure, rate_year, amount, level, accuracy, rtol, threads)

@@ -28,6 +28,8 @@ def fitted(
     For visits it is the share that was found in each state. `by`, `width` and `level` are as in
     `Fit.compare`, which gives the figures.
 
+    `fit` is from `experience.fit`. It draws on `ax`, or on new axes, and returns them.
+
     >>> records = {"issue_age": [60, 61], "span": [2, 1], "next_state": ["alive", "dead"]}
     >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
     >>> th.plot.fitted(fit).get_xlabel()
