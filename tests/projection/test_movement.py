@@ -419,3 +419,21 @@ GOOD = rows("a", elapsed=2.0)
 def test_bad_input(change, message):
     with pytest.raises(th.InputError, match=message):
         projection.movement(TERM, **{"bases": (LIFE, LIFE), "policies": (GOOD, GOOD), **change})
+
+
+def test_the_new_model_may_list_its_transitions_in_another_order():
+    rates = {("a", "s"): 0.1, ("s", "a"): 0.3 + th.exp(-th.duration), ("a", "d"): 0.02}
+    rates |= {("s", "d"): 0.05}
+    changed = {key: 1.1 * rate for key, rate in rates.items()}
+    contract = th.Contract(5, {"income": th.While("s", 10)}, {"level": th.While("a")})
+    rows = {"id": [1, 2], "issue_age": [40, 50], "premium": [1, 2]}
+    old = rows | {"elapsed": [1, 2], "state": ["a", "s"], "duration": [1, 0.5]}
+    new = rows | {"elapsed": [2, 3], "state": ["s", "d"], "duration": [0.5, 0.5]}
+    same, other = (
+        projection.movement(
+            contract, (th.Basis(th.Model(rates), 0.03), th.Basis(th.Model(x), 0.04)), (old, new)
+        )
+        for x in (changed, dict(sorted(changed.items())))
+    )
+    assert list(other.steps) == list(same.steps)
+    assert dict(other.steps) == pytest.approx(dict(same.steps))

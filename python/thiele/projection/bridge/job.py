@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thiele._book.cases import Bases, Contracts, cases_of
+from thiele._book.cases import Bases, Contracts, cases_of, leaves
 from thiele._book.columns import Needs, whose
 from thiele._policies.batches import Chunk
 from thiele.errors import InputError, check_choice
+from thiele.formulas.choices import Choice
 from thiele.limits import Floats, Integers
-from thiele.model import Basis, Transition
+from thiele.model import Basis, Transition, assembled
 from thiele.projection.bridge import rolling, steps
 from thiele.projection.bridge.buckets import Bucket
 from thiele.projection.bridge.changes import revalued
@@ -24,6 +25,25 @@ from thiele.valuation.lineup import Lineup, Part
 
 if TYPE_CHECKING:
     import polars as pl
+
+
+def _ordered_like(old: Bases, new: Bases) -> Bases:
+    """The new bases, with their states in the order of the old.
+
+    The first must be the same already, since it is the state of the rows that give none.
+    """
+    orders = [basis.model.states for basis in leaves(old) if isinstance(basis, Basis)]
+
+    def ordered(basis: Basis) -> Basis:
+        if not isinstance(basis, Basis) or (own := basis.model.states) in orders:
+            return basis
+        for states in orders:
+            if states[0] == own[0] and set(states) == set(own):
+                model = assembled(basis.model.transitions, basis.model._moves, states)
+                return Basis(model, basis.interest, premium_basis=basis.premium_basis)
+        return basis
+
+    return new._mapped(ordered) if isinstance(new, Choice) else ordered(new)
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,9 @@ class Bridging:
     by: tuple[str, ...] = ()
     rtol: float | None = None
     threads: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "new", _ordered_like(self.old, self.new))
 
     @cached_property
     def _opening(self) -> Lineup:
@@ -65,7 +88,7 @@ class Bridging:
         for when, (_, old, new) in cases_of([self.contract, self.old, self.new]):
             if isinstance(new, Basis) and old.model.states != new.model.states:
                 raise InputError(
-                    f"the old and new bases must have the same states in the same order"
+                    f"the old and new bases must have the same states, and the same first one"
                     f"{' for ' + whose(when) if when else ''}, not {', '.join(old.model.states)} "
                     f"and {', '.join(new.model.states)}. A transition that one of them ignores "
                     "can have the rate 0."
