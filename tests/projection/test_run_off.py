@@ -8,7 +8,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 import thiele as th
-from thiele.projection import run_off
+from thiele.projection import profit_test, run_off
 
 H, S, D, L = "healthy", "sick", "dead", "lapsed"
 
@@ -238,3 +238,53 @@ def test_no_policies_and_bad_input():
     by_state = th.Basis(basis.model, {H: 0.1, S: 0.2, D: 0.0, L: 0.0})
     with pytest.raises(th.InputError, match=r"cannot take interest by state"):
         run_off(contract, basis, IN_FORCE, reserving=by_state)
+
+
+def two_exits(lapses=0.05):
+    return th.Basis(th.Model({(H, D): th.makeham(2e-4, 3e-6, 1.124), (H, L): lapses}), 0.03)
+
+
+def test_policies_that_have_left_add_nothing_to_the_profit():
+    contract = th.Contract(
+        5, {"death": th.On(D, 100)}, {"level": th.While(H)}, ceded={"share": th.On(D, 40)}
+    )
+    policies = pl.DataFrame({"issue_age": 60, "elapsed": 1, "premium": 2, "state": [H, D, L]})
+    books = policies, policies[0], policies[1:]
+    every, living, _ = (run_off(contract, two_exits(), book) for book in books)
+    assert every["net_reserve"].to_numpy() == approx(living["net_reserve"].to_numpy())
+    test = {"reserving": two_exits(0.0), "discount": 0.1}
+    every, living, gone = (profit_test(contract, two_exits(), book, **test) for book in books)
+    assert every.signature == approx(living.signature)
+    assert gone.npv == 0
+
+
+def test_a_product_is_counted_to_its_term_when_its_payments_end_sooner():
+    early, late = (th.Contract(10, {"sum": th.At(t, H, 1)}) for t in (2, 10))
+    contract = th.by("product", {"early": early, "late": late})
+    policies = {"issue_age": [40, 40], "elapsed": [1, 1], "product": ["early", "late"]}
+    found = run_off(contract, two_exits(), policies, frequency=1)
+    alone = run_off(late, two_exits(), {"issue_age": 40, "elapsed": 1}, frequency=1)
+    assert found["count_healthy"].to_numpy() == approx(2 * alone["count_healthy"].to_numpy())
+
+
+@pytest.mark.parametrize("size", [4, 400])
+@pytest.mark.parametrize(
+    "rates",
+    [
+        {},
+        {(H, L): 0.05},
+        {(H, S): 0.1, (S, D): 0.5 + th.exp(-th.duration), (H, L): 0.05},
+    ],
+)
+def test_the_dead_stay_counted_under_a_contract_for_life(size, rates):
+    size = 2 if (H, S) in rates else size
+    table = th.Table.from_q([*np.linspace(0.05, 0.5, 20), 1], first_age=80)
+    basis = th.Basis(th.Model({(H, D): table, **rates}), 0.03)
+    contract = th.Contract(None, {"death": th.On(D, 100)}, {"level": th.While(H, frequency=12)})
+    policies = {
+        "issue_age": np.linspace(80, 97, size).round(),
+        "elapsed": np.resize([0, 0.3, 1], size),
+        "state": np.resize([H, H, H, D], size),
+    }
+    found = run_off(contract, basis, policies, frequency=2)
+    assert found.select(pl.col("^count_.*$")).to_numpy().sum(axis=1) == approx(size)

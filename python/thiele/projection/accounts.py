@@ -31,6 +31,7 @@ from thiele.projection.equations import (
     TOPPED,
     TOPPED_LATER,
     Projected,
+    left_in,
 )
 from thiele.projection.holding import Rules, holding_of, prepared
 from thiele.valuation import cashflows
@@ -38,6 +39,8 @@ from thiele.valuation import cashflows
 Figures = dict[str, Floats]
 """By name, as [policy][period]. One that is not there is 0."""
 
+UNUSED = 1e-13
+"""Of all that is paid and held. The last periods are left out if they have less."""
 _CELLS = 2**18
 """The most policies times periods that are held at once."""
 
@@ -110,6 +113,8 @@ class Accounts:
             count = int(np.ceil(years.max() * self.frequency)) + 1
             if count > limits.TIMES:
                 raise InputError(f"the projection would have more than {limits.TIMES:,} periods")
+            if summed and self._detail and self.plan.schedule.for_life:
+                yield rows, self._left(part, years - 1, count)
             routes = tallies.routes(self.plan, self.holding, part, *options) if summed else []
             for route in routes:
                 found, remainder, left = tallies.attempt(route, part, self.effort, count)
@@ -121,6 +126,23 @@ class Accounts:
                 block = np.arange(first, min(first + size, part.size))
                 own = part if size >= part.size else part.take(block)
                 yield rows[block], (self._direct if direct else self._switched)(own, count, summed)
+
+    def _left(self, book: Book, years: Floats, count: int) -> Figures:
+        """A horizon is no term, so those who are dead by then go on being counted."""
+        first, model = book.label("state"), self.plan.basis.model
+        reached = set(self.plan.chain(first, whole=True).states)
+        last = reached - {origin for origin, _ in model._links}
+        if len(last) == 1 and reached - last <= set(self.plan.chain(first).states):
+            shares = dict.fromkeys(last, np.ones(book.size))
+        else:
+            program = self.plan.programs.of(switching.occupancy, first)
+            p = program.observe(book, self.effort, np.array([count / self.frequency]))[:, 0]
+            shares = {state: p[:, model.states.index(state)] for state in last}
+        period = np.floor((years + limits.SAME_DATE) * self.frequency).astype(np.int64) + 1
+        return {
+            left_in(state): np.array([np.bincount(period, share * book["count"], count)], float)
+            for state, share in shares.items()
+        }
 
     def _direct(self, book: Book, count: int, summed: bool) -> Figures:
         options = (
@@ -138,9 +160,10 @@ class Accounts:
         system, program = self.plans[-1].cache.get((Projected, *options), compile_it)
         times, weights = np.arange(count) / self.frequency, book["count"] if summed else None
         running = program.observe(book, self.effort, times, weights)
-        gains = np.diff(running.reshape(-1, count, len(system.sums)), axis=1, prepend=0.0)
+        shape = 1 if summed else book.size, count
+        gains = np.diff(running.reshape(*shape, len(system.sums)), axis=1, prepend=0.0)
         found = dict(zip(system.sums, np.moveaxis(gains, 2, 0), strict=True))
-        return _closed(found, (len(gains), count), system.remainder)
+        return _closed(found, shape, system.remainder)
 
     def _switched(self, book: Book, count: int, summed: bool) -> Figures:
         options = self.effort, self.frequency, count, self._detail
@@ -164,4 +187,4 @@ def periods_in_use(figures: Figures) -> int:
     """Up to the last in which anything is paid or held, and at least the first."""
     names = [name for name in (*FLOWS, *STOCKS) if name in figures]
     size = sum((np.abs(figures[name]) for name in names), np.zeros(1))
-    return int(np.flatnonzero(size > 1e-13 * size.sum()).max(initial=1)) + 1
+    return int(np.flatnonzero(size > UNUSED * size.sum()).max(initial=1)) + 1

@@ -41,6 +41,11 @@ def counted(state: str) -> str:
     return f"count_{state}"
 
 
+def left_in(state: str) -> str:
+    """Policies for life whose sweep has just ended in a state that nobody leaves."""
+    return f"left in {state}"
+
+
 def phase_in_accounts(stream: Stream) -> Phase:
     """Only an instalment in advance belongs to the period that it begins."""
     advance = stream.dates is not None and stream.dates.timing == "advance"

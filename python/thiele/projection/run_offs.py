@@ -21,10 +21,11 @@ from thiele.contract import CEDED
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.projection import sources
-from thiele.projection.accounts import Accounts, Figures, periods_in_use
-from thiele.projection.equations import FLOWS, STOCKS, counted
+from thiele.projection.accounts import UNUSED, Accounts, Figures
+from thiele.projection.equations import FLOWS, STOCKS, counted, left_in
 from thiele.projection.holding import PLAIN, Rules
 from thiele.valuation import pricing
+from thiele.valuation.cashflows import added
 from thiele.valuation.lineup import RESERVING, Lineup, Part
 from thiele.valuation.portfolio import column_names
 
@@ -67,10 +68,14 @@ class RunOffJob:
             raise InputError(f'a run-off cannot be grouped by "{name}", which is a result column')
         return self.lineup.needs.keeping(self.by)
 
+    def _states(self) -> list[str]:
+        plans = self.lineup.plans
+        return list(dict.fromkeys(state for plan in plans for state in plan.basis.model.states))
+
     def _columns(self) -> list[str]:
         lineup = self.lineup
         bases = [plan.basis for plan in lineup.plans] + leaves(self.reserving or self.basis)
-        states = dict.fromkeys(state for plan in lineup.plans for state in plan.basis.model.states)
+        states = self._states()
         links = dict.fromkeys(key for basis in bases for key in basis.model._links)
         names = ["premiums", "benefits", "expenses", "interest", *map(counted, states), *STOCKS]
         names += ["profit", *map(sources.source_of, links), sources.INTEREST, sources.EXPENSES]
@@ -99,12 +104,13 @@ class RunOffJob:
         """Totals for each group and period, which add up over chunks."""
         import polars as pl
 
-        names, keys = self._columns(), chunk.frame.select(self.by)
+        names = [*self._columns(), *map(left_in, self._states())]
+        keys = chunk.frame.select(self.by)
 
         def rows(part: Part, book: Book) -> pl.DataFrame:
             found = self._of(part, book)
-            count = periods_in_use(found)
-            columns = {n: found[n][:count] if n in found else np.zeros(count) for n in names}
+            count = max(2, *map(len, found.values()))
+            columns = {n: added(np.zeros(count), found.get(n, np.zeros(0))) for n in names}
             return pl.DataFrame({_PERIOD: np.arange(count), **columns})
 
         def work(part: Part) -> list[pl.DataFrame]:
@@ -137,9 +143,19 @@ class RunOffJob:
         import polars as pl
 
         totals = reduce(lambda a, b: self._summed([a, b]), pieces).sort(*self.by, _PERIOD)
+        period, flows = pl.col(_PERIOD), [name for name in FLOWS if name in totals.columns]
+        # Only a whole group ends with its payments, or its counts would depend on how it was split.
+        group = self.by or (pl.lit(0),)
+        size = pl.sum_horizontal(pl.col(*flows, *STOCKS).abs())
+        in_use = totals.with_columns((size > UNUSED * size.sum().over(group)).alias("end"))
+        kept = (
+            pl.col(counted(state)) + pl.col(left_in(state)).cum_sum().over(group)
+            for state in self._states()
+        )
+        last = pl.when("end").then(period).otherwise(1).max().over(group).clip(1)
+        totals = in_use.with_columns(kept).filter(period <= last)
         # What is due on the valuation date is in the first period, and in the reserve that opens
         # it.
-        period, flows = pl.col(_PERIOD), [name for name in FLOWS if name in totals.columns]
         opening = (
             pl.col(x) + pl.when(period == 1).then(pl.col(x).shift()).otherwise(0) for x in flows
         )

@@ -72,7 +72,7 @@ def _part_of(move: Move, since: Formula | None, until: Formula | None) -> Move:
     return move._with(start=move.start if since is None else maximum(move.start, since), end=end)
 
 
-def _counts(plan: Plan, first: str) -> Linear:
+def occupancy(plan: Plan, first: str) -> Linear:
     return replace(occupancy_system(plan.basis.model, first, None), offset=col("elapsed"))
 
 
@@ -140,7 +140,7 @@ class _Switching:
 
     def counts(self) -> Floats:
         """As [policy][period][state]."""
-        program = self.plan.programs.of(_counts, self.book.label("state"))
+        program = self.plan.programs.of(occupancy, self.book.label("state"))
         found = program.observe(
             self.book.steered({HORIZON: self.cover[:, 0]}), self.effort, self.ahead
         )
