@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import thiele as th
 from thiele import age, col, exp, experience
+from thiele.formulas.parameters import parameters_of, with_parameters
 
 A, S, D = "alive", "sick", "dead"
 P = th.parameter
@@ -412,3 +413,72 @@ def test_all_else_refuses_a_parameter():
             use()
     with pytest.raises(th.InputError, match="where a rate steps"):
         experience.fit(single(th.steps(age, [0, P("a")], [1, 2])), policy)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e7, 1e13])
+def test_the_size_of_the_weights_changes_no_estimate(size):
+    model, records = single(P("a") * P("b") ** age), lives(500)
+    plain = experience.fit(model, records)
+    found = experience.fit(model, records.with_columns(amount=size), weights="amount")
+    assert dict(found.estimates) == approx(dict(plain.estimates), rel=1e-7)
+    assert dict(found.robust_errors) == approx(dict(plain.robust_errors), rel=1e-4)
+    assert found.covariance * size == approx(plain.covariance, rel=1e-4)
+    assert found.log_likelihood / size == approx(plain.log_likelihood)
+
+
+def test_grouped_events_may_be_amounts():
+    ages = np.arange(50, 90)
+    rows = {"issue_age": ages, "exposure": np.full(40, 1e14), "next_state": [D] * 40}
+    rows["events"] = np.round(2e9 * 1.1**ages)
+    found = experience.fit(single(P("a") * P("b") ** age), rows, observed="grouped")
+    assert dict(found.estimates) == approx({"a": 2e-5, "b": 1.1})
+
+
+def test_a_class_that_never_moves():
+    random = np.random.default_rng(3)
+    time = np.where(random.uniform(size=800) < 0.3, np.inf, random.exponential(2, 800))
+    span, died = np.minimum(time, 8), time < 8
+    records = {"issue_age": np.full(800, 50), "span": span, "next_state": np.where(died, D, A)}
+    prior = {"z": experience.discrete({1: 1 - P("p"), 0: P("p")})}
+    found = experience.fit(single(P("a") * col("z")), records, prior=prior)
+
+    def cure(x):
+        moving = (1 - x[1]) * np.exp(-x[0] * span)
+        return np.log(np.where(died, x[0] * moving, x[1] + moving)).sum()
+
+    is_maximum(found, cure)
+
+
+@pytest.mark.parametrize(
+    ("rate", "truth"),
+    [
+        (P("c") + P("a") * exp(-(((age - P("m")) / P("w")) ** 2)), [0.002, 0.02, 22, 3]),
+        (exp(P("a") + P("b") * th.maximum(age - P("m"), 0)), [-6, 0.1, 27.5]),
+    ],
+)
+def test_a_place_on_the_axis_of_age_needs_no_start(rate, truth):
+    ages, names = np.arange(10.0, 45), [each.name for each in parameters_of([rate])]
+    known = with_parameters(rate, dict(zip(names, truth, strict=True)))
+    rows = {"issue_age": ages, "exposure": np.full(35, 1e7), "next_state": [D] * 35}
+    rows["events"] = np.round(1e7 * known(issue_age=ages, time=0))
+    found = experience.fit(single(rate), rows, observed="grouped")
+    assert list(found.estimates.values()) == approx(truth, rel=1e-3)
+
+
+@pytest.mark.parametrize("frail", [False, True])
+def test_a_fit_can_be_pickled(frail):
+    model = single(P("a") * P("b") ** age * (col("z") if frail else 1))
+    found = experience.fit(model, lives(300), prior={"z": experience.gamma(0.3)} if frail else None)
+    copy = pickle.loads(pickle.dumps(found))
+    assert copy.robust_errors == found.robust_errors
+    assert copy.log_likelihood(b=1.1) == found.log_likelihood(b=1.1)
+
+
+def test_records_that_say_nothing_are_refused():
+    model, records = single(P("a")), lives(50).with_columns(w=0, region=1)
+    with pytest.raises(th.InputError, match="a weight of 0"):
+        experience.fit(model, records, weights="w")
+    with pytest.raises(th.InputError, match="several clusters"):
+        experience.fit(model, records, cluster="region")
+    with pytest.raises(th.InputError, match='cannot fix "a"'):
+        experience.fit(model, {"issue_age": 50, "span": 0, "next_state": D})

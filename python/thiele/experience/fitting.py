@@ -45,6 +45,9 @@ from thiele.limits import Floats, Integers
 from thiele.model import Model, check_state
 from thiele.valuation.life_table import has_duration
 
+_MOST_EVENTS = 1e7
+"""With more, as when they are amounts, a standard error is too fine a measure for the search."""
+
 
 def _laws(prior: Mapping[str, Any] | None, model: Model, observed: Observed) -> dict[str, Law]:
     if prior is None:
@@ -182,8 +185,12 @@ def fit(
         raise InputError("there are no records to fit")
     weight, count = 1.0 if weights is None else book[weights], book["count"]
     book.refuse(weight < 0, "{:g} is negative", weights)
+    if not np.any(weight * count):
+        raise InputError("there are no records to fit: each has a count or a weight of 0")
     ids = None if observed == "grouped" else _groups(chunk, "id")
     clusters = ids if cluster is None else _groups(chunk, cluster)
+    if cluster is not None and clusters is not None and not clusters.any():
+        raise InputError(f'robust errors need several clusters, but "{cluster}" has only one value')
     lives = lives_of(book, ids, episodes=shared == "id") if laws or ids is not None else None
 
     given: dict[str, float] = {}
@@ -216,8 +223,10 @@ def fit(
         Scales(parameters, roles_of(formulas)),
         np.broadcast_to(weight * count, book.size),
     )
-    found = Search(likelihood, scales, starting_point(setting, scales, book, mass, given)).run()
     moved = book[EVENTS] if observed == "grouped" else codes(book, "state") != codes(book, NEXT)
+    unit = max(mass.sum() / book.array("count").sum(), np.sum(moved * mass) / _MOST_EVENTS)
+    start = starting_point(setting, scales, book, mass, given)
+    found = Search(likelihood, scales, start, float(unit)).run()
     evidence = Evidence(setting, records, options, book, weights, chunk.use)
     events = float(np.sum(moved * count))
     return Fit(Problem(model, laws, scales, likelihood, scores, events, evidence, source), found)

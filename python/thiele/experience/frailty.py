@@ -22,10 +22,17 @@ from thiele.experience.watched import watched
 from thiele.formulas.derivative import derivative
 from thiele.formulas.evaluate import evaluate_parts
 from thiele.formulas.expression import walk
-from thiele.formulas.formula import Formula, substitute
+from thiele.formulas.formula import Formula, constant, constant_value, substitute
 from thiele.limits import Floats, Integers
 
 _MOST_NODES = 1_000
+_NEXT_TO_0 = constant(1e-50)
+"""For a class that never makes a move. A record that makes it then has a finite log-likelihood in
+that class, and no weight beside the others."""
+
+
+def _stops(value: Formula, degree: int | None) -> bool:
+    return constant_value(value) == 0 and (degree or 0) > 0
 
 
 def _degree(rate: Formula, hidden: str) -> int | None:
@@ -64,7 +71,12 @@ class Frail(Likelihood):
         if isinstance(law, Discrete):
             classes = (
                 model._with(
-                    {k: substitute(r, {hidden: value}) for k, r in model.transitions.items()}
+                    {
+                        k: substitute(
+                            r, {hidden: _NEXT_TO_0 if _stops(value, degrees[k]) else value}
+                        )
+                        for k, r in model.transitions.items()
+                    }
                 )
                 for value in law.values
             )
@@ -83,6 +95,10 @@ class Frail(Likelihood):
             )
         else:
             self._kinds = [self._rows(setting)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        given = self._setting, self._hidden, self._law, self._past, self.weights
+        return Frail, given, {"_nodes": self._nodes}
 
     @staticmethod
     def _rows(setting: Setting) -> list[Rows]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,9 @@ class Independent(Likelihood):
             (state, part, weights if index is None else self.weights[index])
             for state, index, part in self._rows.parts(book)
         ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Independent, (self._setting, self._book, self.weights)
 
     def units(self, values: Floats) -> Floats:
         return self._rows.each(self._setting.at(self._book, values), self._setting.effort)

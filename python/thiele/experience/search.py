@@ -39,15 +39,17 @@ def _whitening(matrix: Floats, floor: float) -> Floats:
 
 
 class Search:
-    def __init__(self, likelihood: Likelihood, scales: Scales, start: Floats) -> None:
-        self._likelihood, self._scales, self._start = likelihood, scales, start
+    """It divides the likelihood by `unit`, so that its tolerances hold for weights of any size."""
+
+    def __init__(self, likelihood: Likelihood, scales: Scales, start: Floats, unit: float) -> None:
+        self._likelihood, self._scales, self._start, self._unit = likelihood, scales, start, unit
         self._move(start, self._total(start))
         self._first = self._information(rough=True)
         self._sunk: dict[int, float] = {}
         """The factors that have been put at 0, with their last logarithms."""
 
     def _total(self, x: Floats) -> Floats:
-        found = self._likelihood.total(self._scales.outward(x))
+        found = self._likelihood.total(self._scales.outward(x)) / self._unit
         found[1:] *= self._scales.slopes(x)
         if not np.isfinite(found).all():
             raise InputError(
@@ -70,7 +72,12 @@ class Search:
     def _information(self, *, rough: bool) -> Floats:
         slopes = self._scales.slopes(self._x)
         matrix = self._likelihood.information(self._scales.outward(self._x), rough=rough)
-        return np.asarray(matrix * np.outer(slopes, slopes))
+        with np.errstate(all="ignore"):
+            matrix = matrix * np.outer(slopes, slopes) / self._unit
+        if not np.isfinite(matrix).all():
+            lost = self._named(1.0 * ~np.isfinite(np.diag(matrix)), np.ones(len(matrix)))
+            raise InputError(f"the data cannot fix {lost}: the likelihood rises without end")
+        return np.asarray(matrix)
 
     def _axes(self, information: Floats, floor: float) -> Floats:
         """Steps of about a standard error, as [parameter][free parameter]."""
@@ -237,8 +244,8 @@ class Search:
                 )
                 return Maximum(
                     x,
-                    self._value + 0.5 * self._gradient @ step,
-                    (axes / bends) @ axes.T,
+                    (self._value + 0.5 * self._gradient @ step) * self._unit,
+                    (axes / bends) @ axes.T / self._unit,
                     free,
                 )
             else:

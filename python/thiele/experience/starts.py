@@ -142,10 +142,32 @@ def _typical(book: Book, observed: Observed) -> dict[str, Any]:
     return with_clocks(columns | {"time": columns["elapsed"] + half, "duration": stay})
 
 
+def _places(setting: Setting, scales: Scales, typical: Mapping[str, Any]) -> dict[str, float]:
+    """In (age - m) / w, m starts in the middle of the records and w at their spread."""
+    own = dict(zip(setting.columns, zip(scales.names, scales.roles, strict=True), strict=True))
+    found: dict[str, float] = {}
+    spreads: dict[Formula, float] = {}
+    for node in walk(setting.model.transitions.values()):
+        if node._op not in ("sub", "div") or node._args[1]._op != "col":
+            continue
+        along, (name, role) = node._args[0], own.get(node._args[1]._data, ("", None))
+        if node._op == "div":
+            if role is not None and spreads.get(along):
+                found[name] = spreads[along]
+        elif role is Role.FREE and not own.keys() & columns_of([along])[0]:
+            with np.errstate(all="ignore"):
+                values = np.asarray(evaluate_parts(along, typical)[along], np.float64)
+            if np.isfinite(values).all() and np.ptp(values):
+                found[name], spreads[node] = float(np.median(values)), float(values.std())
+    return found
+
+
 def starting_point(
     setting: Setting, scales: Scales, book: Book, weights: Floats, given: Mapping[str, float]
 ) -> Floats:
     """On the search's scale. Those in `given` start there, unless they have their own start."""
+    typical = _typical(book, setting.observed)
+    given = {**_places(setting, scales, typical), **given}
     starts = {**given, **{p.name: p.start for p in scales.parameters if p.start is not None}}
     neutral = [
         starts.get(name, float(role is Role.FACTOR))
@@ -153,10 +175,7 @@ def starting_point(
     ]
     x = np.clip(scales.inward(np.array(neutral)), scales.lower, scales.upper)
     crude, states = _crude_rates(book, weights, setting.observed), setting.model.states
-    taken, typical = (
-        {k for k, name in enumerate(scales.names) if name in starts},
-        _typical(book, setting.observed),
-    )
+    taken = {k for k, name in enumerate(scales.names) if name in starts}
     for (origin, target), rate in setting.model.transitions.items():
         aim, read = np.log(crude[states.index(origin), states.index(target)]), columns_of([rate])[0]
         own = [k for k, column in enumerate(setting.columns) if column in read and k not in taken]
