@@ -44,7 +44,8 @@ def book(thiele, monkeypatch):
         "project --reserving-scenario more_claims --by band -o out.csv",
         "profit --reserving-scenario more_claims --discount 0.1 --by band -o out.csv",
         "profit --discount 0.1 --npv 1e5 --by band -o out.csv",
-        "report -o out.html",
+        "value --by band --scenarios --totals out.csv",
+        "report --by band --tariff issue_age=0,40 --reserving-scenario more_claims -o out.html",
     ],
 )
 def test_a_cluster_gives_the_same(thiele, book, scheduler, tmp_path, command):

@@ -10,9 +10,12 @@ from typer import Option
 
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
+from thiele.cli.projecting import Floor, Net, Reserving, Scenario
+from thiele.cli.subsidies import _factors
 from thiele.errors import InputError
-from thiele.risk.revaluation import Scenarios
 from thiele.valuation.flow_totals import ONLY_LOCAL, CashFlowJob
+
+_HEADING = "The heading of the page"
 
 
 def cashflows(
@@ -81,16 +84,52 @@ def report(
     output: Annotated[Path, Option("--output", "-o", help="The page to write.")] = Path(
         "report.html"
     ),
+    title: Annotated[str | None, Option(help="The title.", rich_help_panel=_HEADING)] = None,
+    currency: Annotated[
+        str | None, Option(help="That of the data, such as EUR.", rich_help_panel=_HEADING)
+    ] = None,
+    valuation_date: Annotated[
+        str | None,
+        Option(help="As in 2025-12-31. Policies with dates need --date.", rich_help_panel=_HEADING),
+    ] = None,
+    run_date: Annotated[
+        str | None, Option(help="As in 2026-01-15. By default, today.", rich_help_panel=_HEADING)
+    ] = None,
+    by: Annotated[
+        list[str] | None,
+        Option(help="Add a table by this column, or by bands as in issue_age=20,40,50."),
+    ] = None,
+    stresses: Annotated[
+        Path | None, Option(help="Add the capital for this file of stresses.")
+    ] = None,
+    tariff: Annotated[
+        list[str] | None,
+        Option(help="Add the cross-subsidies if the premium depends on this column, or its bands."),
+    ] = None,
+    reserving: Reserving = None,
+    reserving_scenario: Scenario = None,
+    net: Net = False,
+    floor: Floor = None,
 ) -> None:
-    """Write one HTML page with the basis, totals, pictures and sensitivities."""
+    """Write a report on the book, as one HTML page to print and sign."""
     from thiele.report import write_report
 
-    job.protect([output])
     with job.client() as client, terminal.progress("Reporting") as advance:
-        write_report(
+        use = write_report(
             job.product,
             job.policies,
             output,
+            title=title,
+            valuation_date=valuation_date,
+            run_date=run_date,
+            currency=currency,
+            by=_factors(by),
+            reserving=reserving,
+            reserving_scenario=reserving_scenario,
+            net=net,
+            floor=floor,
+            stresses=stresses,
+            tariff=_factors(tariff) if tariff else None,
             future=job.future,
             options=job.options,
             rtol=job.rtol,
@@ -99,6 +138,4 @@ def report(
             client=client,
         )
     terminal.say(f"The report is in {output}.")
-    product = job.described
-    lineup = Scenarios(product.contract, product.basis, product.scenarios, future=job.future)
-    terminal.show_use(job.use(lineup.needs))
+    terminal.show_use(use)

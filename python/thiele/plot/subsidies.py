@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele.errors import InputError
+from thiele.limits import Floats
 from thiele.plot import style
 from thiele.solidarity.analysis import Solidarity
 from thiele.solidarity.observed import CrossSubsidy, Factors
@@ -88,16 +89,19 @@ def transfers(
         )
     bands = by if isinstance(by, Mapping) else {}
     columns = [[_group(value, bands.get(key)) for value in frame[key].to_list()] for key in keys]
-    names = [style.label(", ".join(parts)) for parts in zip(*columns, strict=True)]
+    names = [", ".join(parts) for parts in zip(*columns, strict=True)]
     values = frame["transfer" if total else "mean_transfer"].to_numpy()
     ax = style.axes(ax, (style.SIZE[0], max(1.3 + 0.24 * len(names), 2.4)))
+    return transfer_bars(names, values, ", ".join(keys), total, ax)
 
+
+def transfer_bars(names: Sequence[str], values: Floats, by: str, total: bool, ax: Axes) -> Axes:
     from matplotlib.patches import Patch
 
     pays, gains = style.COLOURS[:2]
     bars = ax.barh(np.arange(len(names)), values, 0.7, color=np.where(values >= 0, pays, gains))
     ax.bar_label(bars, [style.amount(value) for value in values], padding=3, fontsize="small")
-    ax.set_yticks(np.arange(len(names)), names, **style.LITERAL)
+    ax.set_yticks(np.arange(len(names)), list(map(style.label, names)), **style.LITERAL)
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.18)
@@ -107,6 +111,6 @@ def transfers(
     meanings = {pays: "pays more than it costs", gains: "pays less than it costs"}
     style.legend(ax, [(Patch(color=colour), text) for colour, text in meanings.items()])
     what = "Total transfer" if total else "Transfer for each policy"
-    style.finish(ax, f"{what}, valued at issue (currency units)", style.label(", ".join(keys)))
+    style.finish(ax, f"{what}, valued at issue (currency units)", style.label(by))
     ax.grid(False, axis="y")
     return ax

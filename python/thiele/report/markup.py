@@ -11,37 +11,62 @@ Html = NewType("Html", str)
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-  max-width: 54rem; margin: 2.5rem auto; padding: 0 1.25rem; overflow-wrap: break-word }
-h1 { font-size: 1.7rem; line-height: 1.2; margin: 0 0 .5rem }
-h2 { font-size: 1.25rem; margin: 2.4rem 0 .6rem; padding-bottom: .2rem;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; counter-reset: part;
+  max-width: 56rem; margin: 2.5rem auto; padding: 0 1.25rem; overflow-wrap: break-word }
+h1 { font-size: 2em; line-height: 1.2; margin: 0 0 1rem }
+h2 { font-size: 1.35em; margin: 1.8em 0 .5em; padding-bottom: .15em;
   border-bottom: 2px solid #0072b2 }
-h3 { font-size: 1rem; margin: 1.5rem 0 .3rem }
-table { border-collapse: collapse; width: 100%; margin: .7rem 0 1.1rem; font-size: .92em }
-th, td { padding: .3rem .55rem; border-bottom: 1px solid #ddd; text-align: left;
+section:not([class]) h2::before { counter-increment: part; content: counter(part) ". " }
+h3 { font-size: 1.07em; margin: 1.4em 0 .3em }
+h4 { font-size: 1em; margin: 1.2em 0 .3em }
+p, ul { margin: .6em 0 }
+ul { padding-left: 1.2em }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .15em 1.5em; margin: .8em 0 }
+dt { color: #555 }
+dd { margin: 0 }
+table { border-collapse: collapse; width: 100%; margin: .7em 0 1.2em; font-size: .92em }
+th, td { padding: .28em .55em; border-bottom: 1px solid #ddd; text-align: left;
   vertical-align: top }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom }
 .number { text-align: right; font-variant-numeric: tabular-nums }
-.name { min-width: 10rem }
-td.number { white-space: nowrap }
-.code, pre { font: .88em/1.75 ui-monospace, monospace; overflow-wrap: anywhere }
-tfoot td { font-weight: 600; border-top: 1px solid #222; border-bottom: 0 }
-pre { white-space: pre-wrap; background: #f6f6f6; padding: .8rem; font-size: .8em;
-  line-height: 1.45 }
-figure { margin: 1.2rem 0 }
+th.number { max-width: 9em }
+.name { min-width: 11em }
+td.number, td.year { white-space: nowrap }
+.number + :not(.number) { padding-left: 1.5em }
+td.long { overflow-wrap: anywhere; min-width: 7em }
+.code, pre { font: .88em/1.6 ui-monospace, monospace; overflow-wrap: anywhere;
+  white-space: pre-wrap }
+td.code { min-width: 14em }
+tfoot td, .strong td { font-weight: 600; border-top: 1px solid #222 }
+tfoot td { border-bottom: 0 }
+pre { background: #f6f6f6; padding: .8em; font-size: .8em; line-height: 1.45 }
+figure { margin: 1.2em 0 }
 img { display: block; max-width: 100%; margin: auto }
-figcaption { font-size: .88em; color: #555; margin-top: .3rem }
-.omitted { border-left: 4px solid #e69f00; background: #fdf6e7; padding: .5rem .8rem;
+figcaption { font-size: .88em; color: #555; margin-top: .3em }
+.omitted { border-left: 4px solid #e69f00; background: #fdf6e7; padding: .5em .8em;
   white-space: pre-line }
-@page { margin: 18mm }
+.signing td { height: 3em; vertical-align: bottom; border-bottom-color: #888 }
+.signing .blank { width: 33% }
+@media screen { .table { overflow-x: auto } }
+@page { size: A4; margin: 18mm 16mm;
+  @bottom-right { content: "Page " counter(page) " of " counter(pages); font: 8pt sans-serif } }
 @media print {
-  body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
-  h2, h3, h2 + p { break-after: avoid }
-  figure, tr, .short { break-inside: avoid }
-  tfoot { display: table-row-group }
-  img { max-height: 82mm }
+  body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0 }
+  h2, h3, h4, h2 + p, h3 + p, h4 + p { break-after: avoid }
+  figure, p, tr, dl, .short, .signing { break-inside: avoid }
+  .signing { break-after: page }
+  .omitted { break-inside: auto }
+  section:not(.appendix) + .appendix { break-before: page }
+  thead { display: table-header-group }
+  tfoot { display: table-row-group; break-before: avoid }
+  .wide { font-size: .85em }
+  .wider { font-size: .68em }
+  .wider th, .wider td { padding-inline: .3em }
+  img { max-height: 120mm }
 }
 """
+_LONG_WORD, _WIDE, _WIDER = 24, 88, 104
+"""In characters: a word that may be broken, and rows that need smaller type to fit on A4."""
 
 
 def joined(parts: Iterable[Html]) -> Html:
@@ -61,24 +86,52 @@ def omitted(what: str, why: object) -> Html:
     return element("p", f"Left out: {what}. The reason: {why}", "omitted")
 
 
-def section(title: str, *parts: Html) -> Html:
-    return joined([Html("<section>"), element("h2", title), *parts, Html("</section>")])
+def section(title: str, *parts: Html, kind: str = "") -> Html:
+    """Only sections without a kind are numbered."""
+    opening = f'<section class="{kind}">' if kind else "<section>"
+    return joined([Html(opening), element("h2", title), *parts, Html("</section>")])
+
+
+def bullets(texts: Iterable[str]) -> Html:
+    return Html(f"<ul>{''.join(element('li', text) for text in texts)}</ul>")
+
+
+def facts(pairs: Iterable[tuple[str, str]]) -> Html:
+    return Html(f"<dl>{''.join(element('dt', a) + element('dd', b) for a, b in pairs)}</dl>")
+
+
+def _longest_word(text: str) -> int:
+    return max(map(len, text.split()), default=0)
 
 
 def table(
-    columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[str]], total: Sequence[str] = ()
+    columns: Sequence[tuple[str, str]],
+    rows: Sequence[Sequence[str]],
+    total: Sequence[str] = (),
+    strong: Sequence[int] = (),
 ) -> Html:
-    """Each column is a heading with a kind: "number", "code", "name" or ""."""
+    """Each column is a heading with a kind, such as "number". `strong` rows are subtotals."""
 
-    def row(cells: Sequence[str]) -> str:
+    def cell(text: str, kind: str) -> Html:
+        return element("td", text, kind or "long" * (_longest_word(text) > _LONG_WORD))
+
+    def row(cells: Sequence[str], bold: bool = False) -> str:
         pairs = zip(cells, columns, strict=True)
-        return f"<tr>{''.join(element('td', text, kind) for text, (_, kind) in pairs)}</tr>\n"
+        opening = '<tr class="strong">' if bold else "<tr>"
+        return f"{opening}{''.join(cell(text, kind) for text, (_, kind) in pairs)}</tr>\n"
 
     head = "".join(element("th", text, kind if kind == "number" else "") for text, kind in columns)
     foot = f"<tfoot>{row(total)}</tfoot>" if total else ""
-    opening = '<table class="short">' if len(rows) <= 15 else "<table>"
-    body = "".join(map(row, rows))
-    return Html(f"{opening}<thead><tr>{head}</tr></thead>\n<tbody>{body}</tbody>{foot}</table>")
+    every = [[text for text, _ in columns], *rows, *([total] if total else [])]
+    width = sum(min(max(map(_longest_word, x)), _LONG_WORD) + 2 for x in zip(*every, strict=True))
+    kinds = (
+        ["short"] * (len(rows) <= 18) + ["wide"] * (width > _WIDE) + ["wider"] * (width > _WIDER)
+    )
+    body = "".join(row(cells, k in strong) for k, cells in enumerate(rows))
+    return Html(
+        f'<div class="table"><table class="{" ".join(kinds)}"><thead><tr>{head}</tr></thead>\n'
+        f"<tbody>{body}</tbody>{foot}</table></div>"
+    )
 
 
 def numbers(*headings: str) -> list[tuple[str, str]]:
@@ -87,7 +140,7 @@ def numbers(*headings: str) -> list[tuple[str, str]]:
 
 def figure(address: str, title: str, caption: str) -> Html:
     image = f'<img src="{escape(address)}" alt="{escape(title)}">'
-    return Html(f"<figure>{image}{element('figcaption', f'{title}. {caption}')}</figure>")
+    return Html(f"<figure>{image}{element('figcaption', f'{title}. {caption}'.strip())}</figure>")
 
 
 def page(title: str, *parts: Html) -> Html:

@@ -6,6 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from thiele.errors import ThieleError
@@ -15,7 +16,9 @@ from thiele.report.markup import Html
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SIZE = (8.2, 3.8)
+SIZE = (8.2, 3.2)
+currency: ContextVar[str | None] = ContextVar("currency", default=None)
+"""What the axes of this report's pictures call the currency units."""
 
 
 def picture(
@@ -31,10 +34,14 @@ def picture(
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = Figure(size, layout="constrained")
+        ax = figure.add_subplot()
         try:
-            draw(figure.add_subplot())
+            draw(ax)
         except ThieleError as error:
             return markup.omitted(title.lower(), error)
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            unit = f" ({currency.get()})" if currency.get() else ""
+            label.set_text(label.get_text().replace(" (currency units)", unit))
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     address = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     return markup.figure(address, title, caption)

@@ -1,4 +1,4 @@
-"""What came out for the portfolio: totals, cash flows, sensitivities and scenarios."""
+"""What came out for the portfolio: cash flows, sensitivities and scenarios."""
 
 from __future__ import annotations
 
@@ -7,20 +7,14 @@ import math
 import polars as pl
 
 from thiele import plot
-from thiele.contract import GROUPS
-from thiele.report import markup
+from thiele.contract import CEDED
+from thiele.report import markup, words
 from thiele.report.markup import Html, fixed
 from thiele.report.pictures import picture
-from thiele.report.product_sections import transition
 from thiele.report.survey import INTEREST_STEP, RATE_STEP, Survey
 
-_VALUES = ("pv_benefits", "pv_expenses", "pv_premiums", "reserve")
-_HEADINGS = ("Benefits", "Expenses", "Premiums", "Reserve")
+_HEADINGS = ("Benefits", "Expenses", "Premiums")
 _SINGLE_YEARS, _YEARS_IN_A_BAND, _LAST_BAND = 5, 5, 50
-
-
-def _places(survey: Survey) -> int:
-    return markup.decimals(max(abs(survey.totals[name]) for name in _VALUES))
 
 
 def _share(change: float, whole: float) -> str:
@@ -31,48 +25,24 @@ def _share(change: float, whole: float) -> str:
     )
 
 
-def totals_section(survey: Survey) -> Html:
-    places, totals = _places(survey), survey.totals
-    columns = [survey.names.index(name) for name in _VALUES]
-    states = zip(survey.states, survey.counts, survey.by_state, strict=True)
-    by_state = [
-        [state, markup.count(count), *(fixed(value, places) for value in figures[columns])]
-        for state, count, figures in states
-        if count > 0
-    ]
-    whole = ["All", markup.count(survey.counts.sum()), *(fixed(totals[k], places) for k in _VALUES)]
-    by_payment = [
-        [name, group.removesuffix("s"), fixed(totals[f"pv_{name}"], places)]
-        for name, group in survey.lineup.groups.items()
-    ]
-    return markup.section(
-        "Portfolio totals",
-        markup.paragraph(
-            "Expected present values at the valuation date, with each row weighted by its count. "
-            "The reserve is benefits plus expenses less premiums."
-        ),
-        markup.table(
-            [("Current state", ""), *markup.numbers("Policies", *_HEADINGS)], by_state, whole
-        ),
-        markup.table([("Payment", ""), ("Kind", ""), ("Present value", "number")], by_payment),
-    )
-
-
-def _cashflow_table(flows: pl.DataFrame, places: int) -> Html:
+def _cashflow_table(survey: Survey, flows: pl.DataFrame) -> Html:
     year = pl.col("start").cast(pl.Int64)
     band = pl.when(year < _SINGLE_YEARS).then(year).otherwise(year - year % _YEARS_IN_A_BAND)
-    sums = [pl.col("amount").filter(pl.col("kind") == group).sum().alias(group) for group in GROUPS]
+    kinds = ("benefits", "expenses", "premiums", CEDED)
+    sums = [pl.col("amount").filter(pl.col("kind") == kind).sum().alias(kind) for kind in kinds]
     bands = flows.group_by(band.clip(upper_bound=_LAST_BAND)).agg(pl.col("end").max(), *sums)
 
-    def cells(benefits: float, premiums: float, expenses: float) -> list[str]:
-        net = benefits + expenses - premiums
-        return [fixed(value, places) for value in (benefits, expenses, premiums, net)]
+    def cells(benefits: float, expenses: float, premiums: float, ceded: float) -> list[str]:
+        outgo = benefits + expenses - premiums
+        net = [ceded, outgo - ceded] * survey.reinsured
+        return [survey.money(value) for value in (benefits, expenses, premiums, outgo, *net)]
 
     rows = [
         [f"{end:g}" if end == start + 1 else f"{start + 1} to {end:g}", *cells(*amounts)]
         for start, end, *amounts in bands.sort("start").iter_rows()
     ]
-    columns = [("Year", ""), *markup.numbers(*_HEADINGS[:3], "Net outgo")]
+    outgo = ["Gross outgo", "Ceded", "Net outgo"] if survey.reinsured else ["Net outgo"]
+    columns = [("Year", "year"), *markup.numbers(*_HEADINGS, *outgo)]
     return markup.table(columns, rows, ["All", *cells(*flows.select(sums).row(0))])
 
 
@@ -88,35 +58,48 @@ def cashflow_section(survey: Survey) -> Html:
             "Expected cash flows by year",
             "They are not discounted. Benefits and expenses are above zero, and premiums below.",
         ),
-        _cashflow_table(flows, _places(survey)),
+        _cashflow_table(survey, flows),
     )
 
 
 def _premium_note(survey: Survey) -> str:
-    if not survey.repriced:
+    count, whole = survey.repriced[0], survey.totals["count"]
+    if not count:
         return "No premium is set on this basis, so none would change."
-    if survey.natural:
-        return "The last column is the change in the next natural premiums, if they were set again."
-    note = "The last column is the change in the sum of the premium levels, if they were set again."
-    if survey.given_premiums:
-        note += f" The {markup.count(survey.given_premiums)} policies that give a premium keep it."
-    return note
+    what = "next natural premiums" if survey.natural else "premium levels"
+    note = f"The last column is the change in the sum of the {what}, if they were set again."
+    if _all_repriced(survey):
+        return note
+    return (
+        f"{note} It covers only the {markup.count(count)} of {words.counted(whole)} whose premium "
+        "is set on this basis. The others have a fixed premium or none, and are left out of it."
+    )
+
+
+def _all_repriced(survey: Survey) -> bool:
+    return math.isclose(survey.repriced[0], survey.totals["count"])
+
+
+def _premium_heading(survey: Survey) -> str:
+    if _all_repriced(survey):
+        return "Change in premiums"
+    return f"Change in premiums, {words.counted(survey.repriced[0])} only"
 
 
 def sensitivity_section(survey: Survey) -> Html:
     if "changes" in survey.refusals:
         note = markup.omitted("the sensitivities", survey.refusals["changes"])
         return markup.section("Sensitivities", note)
-    places, totals = _places(survey), survey.totals
-    steps = [f"{transition(key)} +{RATE_STEP:.0%}" for key in survey.lineup.links]
+    places, totals = survey.places, survey.totals
+    steps = [f"{words.transition(key)} +{RATE_STEP:.0%}" for key in survey.lineup.links]
     steps.append(f"interest +{100 * INTEREST_STEP:g} percentage points")
-    width = 4 if survey.repriced else 3
+    width = 4 if survey.repriced[0] else 3
     rows = [
         [
             step,
             fixed(reserve, places, signed=True),
             _share(reserve, totals["pv_benefits"]),
-            _share(premium, totals["premium"]),
+            _share(premium, survey.repriced[1]),
         ][:width]
         for step, (premium, reserve) in zip(steps, survey.changes, strict=True)
     ]
@@ -126,7 +109,8 @@ def sensitivity_section(survey: Survey) -> Html:
         if survey.exact
         else f"There are no exact derivatives for {cause}, so each line is a full revaluation."
     )
-    headings = markup.numbers("Change in reserve", "As a share of benefits", "Change in premiums")
+    change = "Change in gross reserve" if survey.reinsured else "Change in reserve"
+    headings = markup.numbers(change, "As a share of benefits", _premium_heading(survey))
     return markup.section(
         "Sensitivities",
         markup.paragraph(
@@ -138,22 +122,27 @@ def sensitivity_section(survey: Survey) -> Html:
 
 
 def scenario_section(survey: Survey) -> Html:
-    places, base = _places(survey), survey.totals
-    width = 7 if survey.repriced else 6
-    rows = [["base", *(fixed(base[name], places) for name in _VALUES), "", ""][:width]]
+    base, (repriced, levels) = survey.totals, survey.repriced
+    reserves = {"reserve": "Reserve"}
+    if survey.reinsured:
+        reserves = {"reserve": "Gross reserve", "net_reserve": "Net reserve"}
+    headings = [text for name in reserves.values() for text in (name, "Change")]
+    headings += [_premium_heading(survey)] * bool(repriced)
+    opening = [text for name in reserves for text in (survey.money(base[name]), "")]
+    rows = [["Valuation basis", *opening, *[""] * bool(repriced)]]
     for scenario, figures in survey.scenarios.items():
-        found = dict(zip(survey.names, figures.tolist(), strict=True))
-        changes = [
-            fixed(found["reserve"] - base["reserve"], places, signed=True),
-            _share(found["premium"] - base["premium"], base["premium"]),
-        ]
-        rows.append([scenario, *(fixed(found[name], places) for name in _VALUES), *changes][:width])
-    headings = markup.numbers(*_HEADINGS, "Change in reserve", "Change in premiums")
+        found, row = (
+            dict(zip(survey.names, figures.tolist(), strict=True)),
+            [words.heading(scenario)],
+        )
+        for name in reserves:
+            row += [survey.money(found[name]), survey.money(found[name] - base[name], signed=True)]
+        rows.append(row + [_share(found["premium"] - levels, levels)] * bool(repriced))
     return markup.section(
         "Scenarios",
         markup.paragraph(
             "The product file's scenarios, each a full revaluation at the premiums now charged. "
             + _premium_note(survey)
         ),
-        markup.table([("Scenario", ""), *headings][:width], rows),
+        markup.table([("Scenario", ""), *markup.numbers(*headings)], rows),
     )

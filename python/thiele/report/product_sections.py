@@ -1,4 +1,4 @@
-"""What went in: the basis, the contract and the files."""
+"""The appendices on what went in: the basis, the contract and the files."""
 
 from __future__ import annotations
 
@@ -15,21 +15,20 @@ from thiele.formulas.functions import is_zero
 from thiele.formulas.text import to_text
 from thiele.interest import Curve, Interest, InterestByState, InterestGiven
 from thiele.io.files import read_text
-from thiele.model import Basis, Transition
+from thiele.model import Basis
 from thiele.moves import Move
 from thiele.payments import At, Frequency, On, Payment, While
-from thiele.report import markup
+from thiele.report import markup, words
 from thiele.report.markup import Html
 from thiele.report.pictures import picture
+from thiele.report.words import transition, years
 
 _OFTEN = {1: "yearly", 2: "half-yearly", 4: "quarterly", 12: "monthly", 52: "weekly"}
 _PERIODS = {1: "policy year", 2: "half-year", 4: "quarter", 12: "month", 52: "week"}
-_MATURITIES = (1, 2, 3, 5, 10, 20, 30, 50)
+_MATURITIES = (1, 2, 3, 5, 7, 10, 15, 20, 25, 30, 40, 50, 60, 80, 100)
+_RATES_LISTED, _RATES_ACROSS = 40, 10
+_DETAILS = ("time", "at", "frequency", "waiting", "max_duration", "start", "end")
 _LONGEST_LISTING = 20_000
-
-
-def transition(key: Transition) -> str:
-    return f"{key[0]} → {key[1]}"
 
 
 def _labelled(given: Case | Choice[Case], within: str = "") -> Iterator[tuple[str, Case]]:
@@ -52,22 +51,51 @@ def _for_each(given: Case | Choice[Case], describe: Callable[[Case], list[Html]]
     return parts
 
 
+def _exact(name: str, formula: Formula) -> Html:
+    return markup.element("p", f"{name} = {to_text(formula)}", "code")
+
+
+def _curve(curve: Curve, subject: str) -> list[Html]:
+    times, count = curve.maturities.tolist(), len(curve.rates)
+    if count > _RATES_LISTED:
+        times = [*(year for year in _MATURITIES if year < times[-1]), times[-1]]
+    text = f"{subject} follows a curve of effective annual spot rates from the valuation date"
+    if curve.alpha is not None:
+        text += (
+            f", fitted and extrapolated by Smith and Wilson's method with α = {curve.alpha:.6g}. "
+            f"It is shown at {len(times)} maturities."
+        )
+    else:
+        text += ", with constant forward rates between them. "
+        text += "All of them are listed." if len(times) == count else f"It has {count:,} rates, "
+        text += "" if len(times) == count else f"and is shown at {len(times)} maturities."
+    parts = [markup.paragraph(text)]
+    for first in range(0, len(times), _RATES_ACROSS):
+        own = times[first : first + _RATES_ACROSS]
+        spots = [markup.fixed(100 * (curve.discount(t) ** (-1 / t) - 1), 3) + "%" for t in own]
+        columns = [("Years", ""), *markup.numbers(*(f"{year:.4g}" for year in own))]
+        parts.append(markup.table(columns, [["Spot rate", *spots]]))
+    return parts
+
+
 def _rate(interest: Interest, subject: str) -> list[Html]:
     if isinstance(interest, Formula):
-        return [markup.paragraph(f"{subject} is the effective annual rate {to_text(interest)}.")]
-    if not isinstance(interest, Curve):
-        return [markup.paragraph(f"{subject} is {100 * interest:.6g}% a year, effective.")]
-    last = interest.maturities[-1]
-    years = [*(year for year in _MATURITIES if year < last), last]
-    spots = [markup.fixed(100 * (interest.discount(t) ** (-1 / t) - 1), 3) + "%" for t in years]
-    columns = [("Maturity, years", ""), *markup.numbers(*(f"{year:g}" for year in years))]
-    text = (
-        f"{subject} follows a curve of {len(interest.rates)} effective annual spot rates from "
-        "the valuation date, with constant forward rates between them."
-    )
-    if interest.alpha is not None:
-        text += f" It is extrapolated by Smith and Wilson's method, with α = {interest.alpha:.6g}."
-    return [markup.paragraph(text), markup.table(columns, [["Spot rate", *spots]])]
+        text = f"{subject} is an effective annual rate that follows a formula."
+        return [markup.paragraph(text), _exact("interest", interest)]
+    if isinstance(interest, Curve):
+        return _curve(interest, subject)
+    return [markup.paragraph(f"{subject} is {100 * interest:.6g}% a year, effective.")]
+
+
+def _formulas(main: Formula, dated: Payment | Move) -> str:
+    """The amount or probability, and then each detail that the words could not give exactly."""
+    details = ((name, getattr(dated, name, None)) for name in _DETAILS)
+    lines = [
+        f"{name} = {to_text(x)}"
+        for name, x in details
+        if isinstance(x, Formula) and constant_value(x) is None
+    ]
+    return "\n".join([to_text(main), *lines])
 
 
 def _interest(interest: InterestGiven) -> list[Html]:
@@ -83,9 +111,15 @@ def _interest(interest: InterestGiven) -> list[Html]:
     return parts
 
 
+def _since_issue(time: Formula) -> str:
+    if is_zero(time):
+        return "issue"
+    return years(time) + " after issue" * (constant_value(time) is not None)
+
+
 def _dates(move: Move) -> str:
     if move.at is not None:
-        return f"At {_years(move.at)} from issue"
+        return f"At {_since_issue(move.at)}"
     return ", ".join([f"At the end of each {_period(move.frequency)}", *_window(move)])
 
 
@@ -94,7 +128,7 @@ def _assumptions(basis: Basis) -> list[Html]:
     rates = [[transition(key), to_text(rate)] for key, rate in basis.model.transitions.items()]
     if rates:
         parts.append(markup.table([("Transition", "name"), ("Rate a year", "code")], rates))
-    moves = [[transition(k), _dates(m), to_text(m.probability)] for k, m in basis.model._moves]
+    moves = [[transition(k), _dates(m), _formulas(m.probability, m)] for k, m in basis.model._moves]
     if moves:
         parts += [
             markup.paragraph(
@@ -108,7 +142,7 @@ def _assumptions(basis: Basis) -> list[Html]:
 
 def _basis(basis: Basis, heading: str) -> list[Html]:
     count = len(basis.model.states)
-    size = (4.4, 1.0) if count == 2 else (5.6, 2.4) if count <= 4 else (8.2, min(0.55 * count, 8))
+    size = (3.6, 0.7) if count == 2 else (4.6, 1.7) if count <= 4 else (8.2, min(0.55 * count, 8))
     diagram = picture(
         lambda ax: plot.state_diagram(basis.model, ax=ax),
         "States and transitions",
@@ -127,7 +161,8 @@ def _basis(basis: Basis, heading: str) -> list[Html]:
 
 def basis_section(basis: Basis | Choice[Basis]) -> Html:
     heading = "h4" if isinstance(basis, Choice) else "h3"
-    return markup.section("Basis", *_for_each(basis, partial(_basis, heading=heading)))
+    parts = _for_each(basis, partial(_basis, heading=heading))
+    return markup.section("Appendix B. Valuation basis", *parts, kind="appendix")
 
 
 def _states(names: tuple[str, ...] | None) -> str:
@@ -136,7 +171,7 @@ def _states(names: tuple[str, ...] | None) -> str:
 
 def _often(frequency: Frequency) -> str:
     if isinstance(frequency, Formula):
-        return f"({to_text(frequency)}) times a year"
+        return f"at a frequency {words.set_by(frequency)}"
     return (
         "continuously" if frequency is None else _OFTEN.get(frequency, f"{frequency} times a year")
     )
@@ -144,24 +179,13 @@ def _often(frequency: Frequency) -> str:
 
 def _period(frequency: Frequency) -> str:
     if isinstance(frequency, Formula):
-        return f"1/({to_text(frequency)}) of a year"
+        return f"period, whose length is {words.set_by(frequency)}"
     return _PERIODS.get(frequency or 0, f"1/{frequency} of a year")
-
-
-def _years(length: Formula) -> str:
-    text = to_text(length)
-    return (
-        "1 year"
-        if text == "1"
-        else f"({text}) years"
-        if constant_value(length) is None
-        else f"{text} years"
-    )
 
 
 def _when(payment: Payment) -> str:
     if isinstance(payment, At):
-        return f"At {_years(payment.time)} from issue, if in {_states(payment.state)}"
+        return f"At {_since_issue(payment.time)}, if in {_states(payment.state)}"
     if isinstance(payment, On):
         source = f" from {_states(payment.source)}" if payment.source else ""
         parts = [f"On entering {_states(payment.target)}{source}"]
@@ -171,22 +195,24 @@ def _when(payment: Payment) -> str:
     else:
         timing = f" in {payment.timing}" if payment.frequency is not None else ""
         parts = [f"While in {_states(payment.state)}", _often(payment.frequency) + timing]
+        if isinstance(payment.frequency, Formula):
+            parts[1] = f"{timing.strip()} {_often(payment.frequency)}"
         if not is_zero(payment.waiting):
-            parts.append(f"after waiting {_years(payment.waiting)}")
+            parts.append(f"after waiting {years(payment.waiting)}")
         if payment.max_duration is not None:
-            parts.append(f"for at most {_years(payment.max_duration)}")
+            parts.append(f"for at most {years(payment.max_duration)}")
     return ", ".join([*parts, *_window(payment)])
 
 
 def _window(dated: While | On | Move) -> Iterator[str]:
     if not is_zero(dated.start):
-        yield f"from {_years(dated.start)} after issue"
+        yield f"from {_since_issue(dated.start)}"
     if dated.end is not None:
-        yield f"until {_years(dated.end)} after issue"
+        yield f"until {_since_issue(dated.end)}"
 
 
 def _contract(contract: Contract) -> list[Html]:
-    term = "for life" if contract.term is None else f"for {_years(contract.term)} from issue"
+    term = words.term(contract.term)
     notes = [f"The contract runs {term}. An amount paid while in a state is an amount a year."]
     if contract._natural is not None:
         often = _often(contract._natural.frequency)
@@ -202,16 +228,25 @@ def _contract(contract: Contract) -> list[Html]:
             "the net reserve, but neither the premium nor the gross reserve."
         )
     rows = [
-        [name, group.removesuffix("s"), _when(payment), to_text(payment.amount)]
+        [name, group.removesuffix("s"), _when(payment), _formulas(payment.amount, payment)]
         for group, named in contract._groups.items()
         for name, payment in named.items()
     ]
     columns = [("Payment", ""), ("Kind", ""), ("When", ""), ("Amount", "code")]
-    return [markup.paragraph(" ".join(notes)), markup.table(columns, rows)]
+    length = contract.term
+    plain = length is None or constant_value(length) is not None or to_text(length) == "term"
+    exact = [] if length is None or plain else [_exact("term", length)]
+    return [markup.paragraph(" ".join(notes)), *exact, markup.table(columns, rows)]
 
 
 def contract_section(contract: Contract | Choice[Contract]) -> Html:
-    return markup.section("Contract", *_for_each(contract, _contract))
+    return markup.section("Appendix A. Contracts", *_for_each(contract, _contract), kind="appendix")
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={given}" for name, given in value.items())
+    return str(value)
 
 
 def provenance_section(
@@ -234,10 +269,10 @@ def provenance_section(
         markup.table([("Input file", ""), ("SHA-256", "code")], files),
     ]
     if settings:
-        rows = [[name, str(value)] for name, value in settings.items()]
+        rows = [[name, _setting(value)] for name, value in settings.items()]
         parts.append(markup.table([("Option for the policy file", ""), ("Value", "code")], rows))
     for path in products:
         listing = read_text(path)
         if len(listing) <= _LONGEST_LISTING:
             parts += [markup.element("h3", path.name), markup.element("pre", listing.strip())]
-    return markup.section("Provenance", *parts)
+    return markup.section("Appendix C. Files", *parts, kind="appendix")

@@ -33,7 +33,8 @@ class Typical:
     def __init__(self) -> None:
         self._candidates: dict[str, list[_Candidate]] = {}
 
-    def add(self, chunk: Chunk, policies: Part, benefits: Floats) -> None:
+    def add(self, chunk: Chunk, policies: Part, benefits: Floats, product: str | None) -> None:
+        """`product` is the column that tells the products of a book apart."""
         book = policies.book
         for state, index, part in book.by_state():
             rows, weights = np.arange(book.size) if index is None else index, part.array("count")
@@ -45,8 +46,13 @@ class Typical:
                 if np.isnan(policy["premium"]):
                     policy["premium"] = None
                 named = "id" in chunk.frame.columns
-                identity = chunk.ids()[row if policies.rows is None else int(policies.rows[row])]
+                place = row if policies.rows is None else int(policies.rows[row])
+                identity = chunk.ids()[place]
                 policy["id"] = identity if named else f"in row {identity}"
+                if product is not None:
+                    policy["id"] = (
+                        f"{policy['id'] or 'without an id'} ({chunk.frame[product][place]})"
+                    )
                 if policy["elapsed"] < 0:
                     policy |= {"elapsed": 0.0, "id": f"{policy['id']}, shown as if issued now,"}
                 candidate = _Candidate(

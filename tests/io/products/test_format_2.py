@@ -118,7 +118,7 @@ def test_every_kind_of_interest(read, write):
         "Where currency is A, interest follows a curve",
         f"α = {curve.alpha:.6g}",
         "Where currency is C, interest is 4% a year",
-        "effective annual rate rate + 0.001 * time",
+        "interest = rate + 0.001 * time",
         "Where currency is E, interest in alive is 2%",
     ):
         assert expected in words
@@ -288,10 +288,10 @@ def test_the_report_has_words_for_it_all(read):
     words += product_sections.basis_section(basis)
     for expected in (
         "counted as paid at the start of that month",
-        "(mode) times a year in advance",
-        "at the end of that 1/(mode) of a year",
+        "in advance at a frequency set by the policy&#x27;s mode",
+        "at the end of that period, whose length is set by",
         ">ceded<",
-        "At 2 years from issue",
+        "At 2 years after issue",
         "At the end of each month, until 5 years after issue",
     ):
         assert expected in words
