@@ -20,14 +20,16 @@ def ax():
 def test_the_groups_of_a_run_off_are_added_up(ax):
     whole = projection.run_off(*GIVEN, reserving=PRUDENT)
     plot.run_off(projection.run_off(*GIVEN, reserving=PRUDENT, by="issue_age"), ax=ax)
-    assert ax.lines[0].get_ydata() == pytest.approx(whole["reserve"].to_numpy(), abs=1e-5)
+    assert ax.lines[0].get_ydata()[1:] == pytest.approx(whole["reserve"].to_numpy(), abs=1e-5)
+    held = th.risk.scenarios(*GIVEN, {"held": PRUDENT})["reserve"][1]
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(held, rel=1e-6)
     assert ax.lines[-2].get_ydata()[-1] == pytest.approx(whole["profit"].sum())
 
 
 def test_only_the_sources_that_matter_are_named(ax):
     plot.run_off(projection.run_off(*GIVEN, reserving=PRUDENT), sources=True, ax=ax)
     names = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert names == ["alive_to_dead", "interest", "profit"]
+    assert names == ["alive → dead", "interest", "profit"]
 
 
 def test_a_signature(ax):

@@ -49,9 +49,10 @@ def bridge(movement: Movement, *, ax: Axes | None = None) -> Axes:
     ax.vlines(levels, rows[:-1] - 0.31, rows[1:] + 0.31, color=style.INK, linewidth=0.6)
     ax.use_sticky_edges = False
     ax.set_ylim(len(names) - 0.4, -0.6)
-    ax.set_yticks(rows, [style.label(name) for name in names], **style.LITERAL)
+    ax.set_yticks(rows, [style.step(name) for name in names], **style.LITERAL)
+    shown = amounts.round() if size >= 1e4 else amounts
     figures = [
-        ("+" if x > 0 and k not in ends else "") + style.amount(x) for k, x in enumerate(amounts)
+        ("+" if x > 0 and k not in ends else "") + style.amount(x) for k, x in enumerate(shown)
     ]
     right = ax.secondary_yaxis("right")
     right.set_ticks(rows, figures, **style.LITERAL)

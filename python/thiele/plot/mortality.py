@@ -66,7 +66,7 @@ def select_mortality(
     style.legend(ax, [*lines, (population, "population")])
     if relative:
         style.percentages(ax.yaxis)
-        return style.finish(ax, "Attained age (years)", "Force of mortality, of the population's")
+        return style.finish(ax, "Attained age (years)", "Mortality relative to the population")
 
     from matplotlib.ticker import LogLocator
 

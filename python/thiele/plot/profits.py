@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
+_FLOWS = ("premiums", "interest", "benefits", "expenses")
 _NOW = "Years from the valuation date"
 
 
@@ -35,6 +36,7 @@ def _totals(frame: Any) -> tuple[Floats, dict[str, Floats]]:
             )
     if not len(frame):
         raise InputError("there is no run-off to draw")
+    wanted += _FLOWS if set(_FLOWS) <= set(columns) else ()
     # The columns of groups come first, and may have any name.
     wanted += [n for n in columns[columns.index("profit") :] if str(n).startswith("profit_")]
     start, end, *figures = (
@@ -81,7 +83,7 @@ def _sources(ax: Axes, edges: Floats, totals: dict[str, Floats]) -> Axes:
         area = ax.stairs(base + gain, edges, baseline=base, fill=True, color=colour, lw=0)
         area.set_alpha(0.8)
         area.sticky_edges.y.clear()
-        entries.append((area, name))
+        entries.append((area, name.replace("_to_", " → ").replace("_", " ")))
         above, below = above + np.maximum(gain, 0), below + np.minimum(gain, 0)
     width = 1.3 if len(edges) < 150 else 0.7
     line = ax.stairs(totals["profit"], edges, baseline=None, color=style.INK, linewidth=width)
@@ -107,6 +109,12 @@ def run_off(frame: Any, *, sources: bool = False, ax: Axes | None = None) -> Axe
     if sources:
         return _sources(ax, edges, totals)
     ends, reserve, claims = edges[1:], totals["reserve"], totals["outstanding"]
+    if _FLOWS[0] in totals:
+        # The frame has no opening reserve, but the first period balances only with it.
+        premiums, interest, benefits, expenses = (totals[name][0] for name in _FLOWS)
+        paid = benefits + expenses + totals["profit"][0] - premiums - interest
+        ends, reserve = edges, np.append(reserve[0] + claims[0] + paid, reserve)
+        claims = np.append(0.0, claims)
     marker = "o" if len(ends) == 1 else None
     ax.fill_between(ends, reserve, color=style.COLOURS[0], alpha=0.2, lw=0)
     entries: list[tuple[Artist, str]] = [
@@ -117,8 +125,8 @@ def run_off(frame: Any, *, sources: bool = False, ax: Axes | None = None) -> Axe
             (ax.plot(ends, claims, marker=marker, **style.pen(1))[0], "outstanding claims")
         )
     (line,) = ax.plot(edges, np.append(0, np.cumsum(totals["profit"])), color=style.INK, lw=1.3)
-    sizes = np.abs(reserve) + np.abs(claims) + np.abs(totals["profit"])
-    ax.set_xlim(edges[0], edges[min(_last_seen(sizes) + 2, len(ends))])
+    sizes = np.abs(totals["reserve"]) + np.abs(totals["outstanding"]) + np.abs(totals["profit"])
+    ax.set_xlim(edges[0], edges[min(_last_seen(sizes) + 2, len(sizes))])
     return _finish(ax, [*entries, (line, "profit so far")], "Amount (currency units)")
 
 
@@ -148,7 +156,7 @@ def signature(test: ProfitTest, *, ax: Axes | None = None) -> Axes:
     entries.append((line, f"discounted sum, to an NPV of {style.amount(test.npv)}"))
     if test.payback:
         mark = ax.axvline(test.payback, color="#888888", linestyle=":", linewidth=1.1)
-        entries.append((mark, f"payback at {test.payback:.4g}"))
+        entries.append((mark, f"payback at year {test.payback:.4g}"))
     margin = max(0.7 * step, 0.01 * times[-1])
     ax.set_xlim(-margin, max(times[_last_seen(np.abs(profits))], step) + margin)
     ax.use_sticky_edges = False

@@ -99,7 +99,9 @@ def actual_expected(
         points = _points(ax, place, seen, lower * rate, upper * rate, pen["color"])
         (line,) = ax.plot(place, rate, linewidth=1.4, **pen)
         name = ", ".join(str(part[key][0]) for key in others)
-        entries += [(line, name)] if others else [(points, "observed"), (line, "expected")]
+        entries += (
+            [(line, style.step(name))] if others else [(points, "observed"), (line, "expected")]
+        )
         shown += [rate, seen]
     if numeric:
         style.years(ax.xaxis)

@@ -56,6 +56,11 @@ def label(name: object) -> str:
     return f"{text[: _LONGEST_NAME - 13]}…{text[-12:]}"
 
 
+def step(name: str) -> str:
+    """A name that may have a transition in it, with a real arrow."""
+    return label(name.replace(" -> ", " → "))
+
+
 def amount(value: float) -> str:
     """At least three figures, with thousands separators."""
     text = f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
