@@ -26,6 +26,7 @@ MODULES = [
     th.selection,
     th.solidarity,
     th.plot,
+    th.report,
     th.cluster,
 ]
 # Functions make these, so their constructors are private. Any other class is one that users call.

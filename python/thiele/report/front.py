@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
+from thiele._book.columns import ColumnUse
 from thiele.report import markup, words
 from thiele.report.data_section import doubts
 from thiele.report.findings import Findings
@@ -18,7 +19,7 @@ def title(heading: Heading, survey: Survey) -> str:
 
 
 def particulars(heading: Heading, survey: Survey, product: Path, policies: Path) -> Html:
-    valued = "Not stated. Each policy is valued at the time since issue that the data give."
+    valued = "Not stated. Policies are valued as they stand in the data."
     if heading.valuation_date:
         valued = words.date(heading.valuation_date)
     rows = words.counted(survey.rows, "row", "rows")
@@ -33,7 +34,7 @@ def particulars(heading: Heading, survey: Survey, product: Path, policies: Path)
     )
 
 
-def _notes(found: Findings) -> Iterator[str]:
+def _notes(found: Findings, use: ColumnUse) -> Iterator[str]:
     survey, totals = found.survey, found.survey.totals
     if totals["negative_count"]:
         yield (
@@ -43,6 +44,8 @@ def _notes(found: Findings) -> Iterator[str]:
         )
     else:
         yield "No policy has a negative reserve."
+    if "elapsed" in use.defaulted:
+        yield "The data give no time since issue, so every policy is valued as new."
     flagged = doubts(survey)
     yield (
         f"The checks of the data found {words.listed(flagged)}."
@@ -59,7 +62,7 @@ def _notes(found: Findings) -> Iterator[str]:
         yield f"This report lacks {words.listed(absent)}. The reasons are in their place."
 
 
-def summary_section(found: Findings) -> Html:
+def summary_section(found: Findings, use: ColumnUse) -> Html:
     survey, totals, money = found.survey, found.survey.totals, found.survey.money
     reinsured = survey.reinsured
     rows = [
@@ -83,7 +86,7 @@ def summary_section(found: Findings) -> Html:
     return markup.section(
         "Summary",
         markup.table(columns, rows, strong=[3, 5] if reinsured else [3]),
-        markup.bullets(_notes(found)),
+        markup.bullets(_notes(found, use)),
         kind="summary",
     )
 

@@ -52,7 +52,7 @@ def _unrated(job: SurveyJob, tariff: Sequence[Grouping]) -> list[Grouping]:
 def _body(found: Findings, use: ColumnUse, described: ProductFile) -> list[Html]:
     survey = found.survey
     return [
-        front.summary_section(found),
+        front.summary_section(found, use),
         front.signing_section(),
         data_section(survey, use),
         results_section(survey),
@@ -69,9 +69,9 @@ def _body(found: Findings, use: ColumnUse, described: ProductFile) -> list[Html]
 
 
 def write_report(
-    product: Path,
-    policies: Path,
-    output: Path,
+    product: PathLike,
+    policies: PathLike,
+    output: PathLike,
     *,
     title: str | None = None,
     valuation_date: str | datetime.date | None = None,
@@ -91,7 +91,7 @@ def write_report(
     progress: Callable[[float], None] | None = None,
     client: Any = None,
 ) -> ColumnUse:
-    """Writes a report on the book to `output`, which is left as it was after an error.
+    """Writes a report on the `policies` of a `product` file to `output`, unless there is an error.
 
     `title`, `valuation_date`, `run_date` (by default today) and `currency` head the page, and
     change no figure. Policies with dates need `options.date`, which is then the valuation date.
@@ -104,6 +104,11 @@ def write_report(
     The policies are read in chunks, once for each analysis. `progress` is called with the fraction
     done, up to 1. With a Dask `client`, a Parquet file or dataset is valued on its cluster.
     The result names the columns that were `defaulted`, and those that were `unused`.
+    `future`, `options`, `rtol` and `threads` are as in `th.value_portfolio`.
+
+    >>> files = "examples/unisex/product.toml", "examples/unisex/policies.csv"
+    >>> th.report.write_report(*files, "report.html", currency="EUR", tariff="issue_age").unused
+    ()
     """
     require_extra("matplotlib", "plot")
     product, policies, output = as_path(product), as_path(policies), as_path(output)
