@@ -61,6 +61,10 @@ class Likelihood:
         found: Floats = (scores * self.weights) @ scores.T
         return found
 
+    def pilot(self) -> Likelihood | None:
+        """That of a sample, if there are so many records that its maximum is worth finding."""
+        return None
+
     def refine(self, values: Floats) -> bool:
         """Makes the likelihood more accurate if it must be at these values, and says whether."""
         return False
@@ -69,8 +73,10 @@ class Likelihood:
 class Independent(Likelihood):
     """Each record is a unit."""
 
-    def __init__(self, setting: Setting, book: Book, weights: Numbers) -> None:
-        self._setting, self._book, self._rows = setting, book, setting.rows()
+    def __init__(
+        self, setting: Setting, book: Book, weights: Numbers, rows: Rows | None = None
+    ) -> None:
+        self._setting, self._book, self._rows = setting, book, rows or setting.rows()
         self.weights = np.broadcast_to(weights, book.size)
         self._parts = [
             (state, part, weights if index is None else self.weights[index])
@@ -98,6 +104,11 @@ class Independent(Likelihood):
     def _sample(self) -> tuple[Book, Floats]:
         index = np.sort(np.random.default_rng(0).integers(self._book.size, size=_SAMPLE))
         return self._book.take(index), self.weights[index] * (self._book.size / _SAMPLE)
+
+    def pilot(self) -> Likelihood | None:
+        if self._book.size < 10 * _SAMPLE:
+            return None
+        return Independent(self._setting, *self._sample, self._rows)
 
     def information(self, values: Floats, *, rough: bool = False) -> Floats:
         """Squared scores would miss a rate without events, so its exposure counts as well."""

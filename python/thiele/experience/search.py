@@ -43,10 +43,21 @@ class Search:
 
     def __init__(self, likelihood: Likelihood, scales: Scales, start: Floats, unit: float) -> None:
         self._likelihood, self._scales, self._start, self._unit = likelihood, scales, start, unit
-        self._move(start, self._total(start))
-        self._first = self._information(rough=True)
+        self._move(*(self._warm() or (start, self._total(start))))
+        self._first = self._information(rough=True, at=start)
         self._sunk: dict[int, float] = {}
         """The factors that have been put at 0, with their last logarithms."""
+
+    def _warm(self) -> tuple[Floats, Floats] | None:
+        """The maximum of a sample, unless that has a difficulty that all the records may lack."""
+        pilot = self._likelihood.pilot()
+        if pilot is None:
+            return None
+        try:
+            found = Search(pilot, self._scales, self._start, self._unit).run()
+            return (found.x, self._total(found.x)) if found.free.all() else None
+        except ThieleError:
+            return None
 
     def _total(self, x: Floats) -> Floats:
         found = self._likelihood.total(self._scales.outward(x)) / self._unit
@@ -69,9 +80,10 @@ class Search:
         low, high = x <= self._scales.lower, x >= self._scales.upper
         self._free = ~((low & (found[1:] <= 0)) | (high & (found[1:] >= 0)))
 
-    def _information(self, *, rough: bool) -> Floats:
-        slopes = self._scales.slopes(self._x)
-        matrix = self._likelihood.information(self._scales.outward(self._x), rough=rough)
+    def _information(self, *, rough: bool, at: Floats | None = None) -> Floats:
+        x = self._x if at is None else at
+        slopes = self._scales.slopes(x)
+        matrix = self._likelihood.information(self._scales.outward(x), rough=rough)
         with np.errstate(all="ignore"):
             matrix = matrix * np.outer(slopes, slopes) / self._unit
         if not np.isfinite(matrix).all():
