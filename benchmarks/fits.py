@@ -1,15 +1,18 @@
-"""Maximum likelihood against msm, lifelines and Newton by hand: `python benchmarks/fits.py`.
+"""Maximum likelihood against msm, lifelines and Newton in NumPy: `python benchmarks/fits.py`.
 
 All data are simulated. Times are CPU seconds on one thread, with standard errors and compilation.
 A peer that is not installed is skipped.
 """
 
 import argparse
+import resource
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +24,9 @@ from thiele import age, col, experience, parameter
 RATES = {"12": 0.128, "14": 0.042, "21": 0.225, "23": 0.343, "24": 0.04, "32": 0.131, "34": 0.306}
 """About those of the heart transplant patients in msm's `cav`."""
 
+START_UP = 3
+"""CPU seconds that a peer is allowed for loading, beyond its limit."""
+
 MSM = """
 suppressMessages(library(msm))
 given <- commandArgs(TRUE)
@@ -29,16 +35,9 @@ q <- rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), c(0, 0,
 covariates <- if (given[2] == "True") ~x else NULL
 # At its defaults the first step overflows on so many records. Its help page advises fnscale.
 control <- if (given[2] == "True") list(fnscale = nrow(visits)) else list()
-limit <- as.numeric(given[3])
 start <- proc.time()
-setTimeLimit(cpu = limit)
-fit <- try(silent = TRUE, msm(
-  state ~ years, id, visits, q, covariates = covariates, deathexact = 4, control = control
-))
-setTimeLimit()
-took <- sum((proc.time() - start)[1:2])
-if (inherits(fit, "try-error") && took < limit) stop(fit)
-cat(took, if (inherits(fit, "try-error")) "nan" else format(-fit$minus2loglik / 2, digits = 15))
+fit <- msm(state ~ years, id, visits, q, covariates = covariates, deathexact = 4, control = control)
+cat(sum((proc.time() - start)[1:2]), format(-fit$minus2loglik / 2, digits = 15))
 """
 
 LIFELINES = """
@@ -128,11 +127,15 @@ def best(function, rounds):
     return min(times), float(result)
 
 
-def peer(probe, command):
-    """Its seconds and log-likelihood, or None if it is not installed."""
+def peer(probe, command, limit):
+    """Its seconds and log-likelihood, which is NaN if it was stopped. None if it is absent."""
     if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
         return None
-    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    cap = partial(resource.setrlimit, resource.RLIMIT_CPU, (limit + START_UP, limit + START_UP))
+    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, preexec_fn=cap)
+    if said.returncode in (-signal.SIGKILL, -signal.SIGXCPU):
+        return limit, np.nan
+    said.check_returncode()
     return tuple(map(float, said.stdout.split()))
 
 
@@ -161,9 +164,11 @@ def against_msm(case, patients, covariate, target, folder, given):
 
     seen.write_csv(folder / "visits.csv")
     (folder / "peer.R").write_text(MSM)
-    command = ["Rscript", folder / "peer.R", folder / "visits.csv", str(covariate), given.limit]
+    command = ["Rscript", folder / "peer.R", folder / "visits.csv", str(covariate)]
     own = best(ours, given.rounds)
-    theirs = None if given.no_peers else peer(["Rscript", "-e", "library(msm)"], command)
+    theirs = (
+        None if given.no_peers else peer(["Rscript", "-e", "library(msm)"], command, given.limit)
+    )
     report(f"`{case}`, {records.height:,} intervals", own, "msm", theirs, target)
 
 
@@ -184,7 +189,11 @@ def against_python(folder, given):
     report(case, own, "Newton in NumPy", best(lambda: newton(lives), given.rounds), 1)
     np.savez(folder / "lives.npz", **lives)
     command = [given.python, "-c", LIFELINES, folder / "lives.npz"]
-    theirs = None if given.no_peers else peer([given.python, "-c", "import lifelines"], command)
+    theirs = (
+        None
+        if given.no_peers
+        else peer([given.python, "-c", "import lifelines"], command, given.limit)
+    )
     report(case, own, "lifelines", theirs, 10)
 
 
@@ -192,7 +201,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="visits, covariate or gompertz; by default all")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--limit", default="120", help="CPU seconds after which msm is stopped")
+    parser.add_argument(
+        "--limit", type=int, default=120, help="CPU seconds before a peer is stopped"
+    )
     parser.add_argument("--python", default=sys.executable, help="one that has lifelines")
     parser.add_argument("--no-peers", action="store_true", help="leave out msm and lifelines")
     given = parser.parse_args()

@@ -482,3 +482,16 @@ def test_records_that_say_nothing_are_refused():
         experience.fit(model, records, cluster="region")
     with pytest.raises(th.InputError, match='cannot fix "a"'):
         experience.fit(model, {"issue_age": 50, "span": 0, "next_state": D})
+
+
+@pytest.mark.parametrize("rare", [0, 2])
+def test_many_records_start_from_a_sample_that_may_miss_a_group(rare):
+    died, count = np.random.default_rng(4).random(250_000) < 0.1, 250_000
+    own = np.arange(count) < (rare or count // 2)
+    died[:2] = True, False
+    records = {"issue_age": np.full(count, 50.0), "span": np.ones(count), "own": own * 1.0}
+    records["next_state"] = np.where(died, "dead", "alive")
+    rate = th.parameter("a") * th.parameter("k") ** th.col("own")
+    found = experience.fit(th.Model({("alive", "dead"): rate}), records).estimates
+    crude = died[~own].mean(), died[own].mean() / died[~own].mean()
+    assert (found["a"], found["k"]) == pytest.approx(crude, rel=1e-6)

@@ -141,9 +141,14 @@ class Fit(Viewable):
     def intervals(
         self, level: float = 0.95, *, robust: bool = False
     ) -> Mapping[str, tuple[float, float]]:
-        """Wald's, within the bounds. That of a positive factor is symmetric in its logarithm.
+        """Wald's at this `level`, within the bounds, and from the `robust` errors if asked.
 
-        `level` is their confidence. With `robust` they use the sandwich errors.
+        That of a positive factor is symmetric in its logarithm.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> [round(end, 2) for end in fit.intervals(0.9)["a"]]
+        [0.05, 1.3]
         """
         from scipy.special import ndtri
 
@@ -163,8 +168,13 @@ class Fit(Viewable):
     def standard_error(self, figure: Callable[..., Any], *, robust: bool = False) -> Any:
         """What estimation adds to `figure(model)`, such as a premium, by the delta method.
 
-        With a frailty it is `figure(model, prior)`. The figure may be an array. With `robust` it
-        uses the sandwich covariance.
+        With a frailty it is `figure(model, prior)`. The figure may be an array. With `robust`
+        it uses the robust covariance.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> round(fit.standard_error(lambda model: model.transitions["alive", "dead"]()), 3)
+        0.25
         """
         problem = self._problem
 
@@ -257,6 +267,11 @@ class Fit(Viewable):
         """For each `parameter`: its `estimate`, `error`, `lower`, `upper` and `on_bound`.
 
         `level` and `robust` are as in `intervals`.
+
+        >>> records = {"issue_age": [60, 61], "span": [3, 1], "next_state": ["alive", "dead"]}
+        >>> fit = th.experience.fit(th.Model({("alive", "dead"): th.parameter("a")}), records)
+        >>> fit.to_frame().shape
+        (1, 6)
         """
         import polars as pl
 
