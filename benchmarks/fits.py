@@ -33,7 +33,7 @@ given <- commandArgs(TRUE)
 visits <- read.csv(given[1])
 q <- rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), c(0, 0, 0, 0))
 covariates <- if (given[2] == "True") ~x else NULL
-# At its defaults the first step overflows on so many records. Its help page advises fnscale.
+# At its defaults the first step overflows on so many records.
 control <- if (given[2] == "True") list(fnscale = nrow(visits)) else list()
 start <- proc.time()
 fit <- msm(state ~ years, id, visits, q, covariates = covariates, deathexact = 4, control = control)
