@@ -495,3 +495,19 @@ def test_many_records_start_from_a_sample_that_may_miss_a_group(rare):
     found = experience.fit(th.Model({("alive", "dead"): rate}), records).estimates
     crude = died[~own].mean(), died[own].mean() / died[~own].mean()
     assert (found["a"], found["k"]) == pytest.approx(crude, rel=1e-6)
+
+
+def test_visits_at_very_different_spans_need_no_start():
+    rates = np.array([[-20.01, 20, 0.01], [50, -50.02, 0.02], [0, 0, 0]])
+    rows = [
+        (50, state, span, target, round(100 * expm(rates * span)[i, j]))
+        for span in (0.02, 30.0)
+        for i, state in enumerate((A, S))
+        for j, target in enumerate((A, S, D))
+    ]
+    records = pl.DataFrame(
+        rows, ["issue_age", "state", "span", "next_state", "count"], orient="row"
+    )
+    model = th.Model({(A, S): P("a"), (S, A): P("b"), (A, D): P("c"), (S, D): 2 * P("c")})
+    found = experience.fit(model, records, observed="visits", exact=D)
+    assert (found.estimates["a"], found.estimates["b"]) == approx((20, 50), rel=0.1)

@@ -45,6 +45,8 @@ class Search:
         self._likelihood, self._scales, self._start, self._unit = likelihood, scales, start, unit
         self._move(*(self._warm() or (start, self._total(start))))
         self._first = self._information(rough=True, at=start)
+        self._reach = np.inf
+        """The longest step, in squared standard errors at the start."""
         self._sunk: dict[int, float] = {}
         """The factors that have been put at 0, with their last logarithms."""
 
@@ -115,7 +117,9 @@ class Search:
         def descent(y: Floats) -> tuple[float, Floats]:
             wanted = origin + axes @ y * distance
             x = np.clip(wanted, scales.lower, scales.upper)
-            found = self._tried(x) if y.any() else known
+            step = np.nan_to_num(x - self._x)
+            far = step @ self._first @ step > self._reach
+            found = known if not y.any() else None if far else self._tried(x)
             if found is None:
                 return 1.0 + float(y @ y), 2.0 * y
             if found[0] > self._value:
@@ -220,6 +224,22 @@ class Search:
             flat = places @ np.abs(directions[:, flatness < 1e-13]).max(axis=1)
             return f"{self._named(flat, unit)}: a change in one is made up for by the others"
         return None
+
+    def run_twice(self) -> Maximum:
+        """If `run` fails, again in short steps.
+
+        The likelihood of visits is level where rates are so high that the states have mixed, and a
+        long step can land there.
+        """
+        try:
+            return self.run()
+        except ThieleError as failure:
+            self._move(self._start, self._total(self._start))
+            self._reach, self._sunk = 0.1 * abs(self._value), {}
+            try:
+                return self.run()
+            except ThieleError:
+                raise failure from None
 
     def run(self) -> Maximum:
         information = self._approach()
