@@ -68,6 +68,12 @@ def test_a_column_with_gaps_and_the_name_of_a_result(value):
     assert pl.read_csv("t.csv")["by_reserve"].to_list() == ["9", "10", "(blank)"]
 
 
+def test_groups_when_every_row_is_rejected(value):
+    pl.read_csv("book.csv").with_columns(issue_age=pl.lit("old")).write_csv("book.csv")
+    code, text = value("--by", "sex", "--rejects", "bad.csv", "--totals", "t.csv")
+    assert (code, "Rejected 60 rows" in text) == (0, True), text
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -454,3 +454,31 @@ def test_many_groups_still_add_up_and_a_long_curve_says_what_it_shows(tmp_path):
     assert page.numbers("Results", "11 others")[0] == 11
     shown = sum(len(row) - 1 for row in page.rows[BASIS] if row[0] == "Spot rate")
     assert f"It has 60 rates, and is shown at {shown} maturities" in page.text[BASIS]
+
+
+@pytest.mark.usefixtures("tables_only")
+def test_a_run_off_is_left_out_only_if_it_was_not_asked_for(tmp_path):
+    by_state = "{ states = { healthy = 0.03, sick = 0.02, dead = 0.03 } }"
+    product = PRODUCT.replace("format = 1", "format = 2").replace("0.03", by_state)
+    page, _ = report(tmp_path, product)
+    assert "Left out: the run-off" in page.text["Run-off"]
+    assert "lacks the run-off" in page.text["Summary"]
+    with pytest.raises(th.InputError, match="state"):
+        report(tmp_path, product, floor=0)
+
+
+@pytest.mark.usefixtures("tables_only")
+def test_dated_policies_and_a_reserving_file_with_a_column_of_its_own(tmp_path):
+    prudent = tmp_path / "prudent.toml"
+    prudent.write_text(PRODUCT.replace("0.02 * rating", "0.02 * rating * margin"))
+    rows = "birth_date,issue_date,rating,margin\n1980-01-01,2022-01-01,1,1.5\n"
+    options = th.FileOptions(date="2025-01-01")
+    page, inputs = report(tmp_path, policies=rows, options=options, reserving=prudent)
+    assert "1 January 2025" in page.text[""]
+    assert "valued as new" not in page.text["Summary"]
+    assert "Every column of the data is used" in page.text["Data"]
+    held = risk.scenarios(*inputs, {"held": th.read_product(prudent)[1]}, options=options)
+    assert page.numbers("Run-off", "Now") == approx([held["reserve"][1]], abs=0.5)
+    assert "prudent.toml" in [row[0] for row in page.rows[FILES]]
+    with pytest.raises(th.InputError, match="would overwrite"):
+        write_report(tmp_path / "product.toml", inputs[2], prudent, reserving=prudent)

@@ -75,7 +75,7 @@ def thousands(axis: Axis) -> None:
     def tick(value: float, _: object) -> str:
         low, high = axis.get_view_interval()
         exact = 0.0 if abs(value) < 1e-12 * abs(high - low) else value
-        return f"{exact:,.14g}".replace("-", "−")
+        return f"{exact:{',.0f' if 1e13 < abs(exact) < 1e18 else ',.14g'}}".replace("-", "−")
 
     axis.set_major_formatter(tick)
 

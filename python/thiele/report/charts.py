@@ -42,9 +42,10 @@ def bars(names: Sequence[str], series: Mapping[str, Sequence[float]], what: str,
     ax.set_yticks(np.arange(len(names)), [style.label(name) for name in names], **style.LITERAL)
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.margins(x=0.15)
+    longest = max(len(style.amount(x)) for values in series.values() for x in values)
+    ax.margins(x=max(0.15, 0.001 * longest**2 + 0.05))
     ax.set_ylim(len(names) - 0.45, -0.55)
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=5 if longest < 13 else 3)
     style.thousands(ax.xaxis)
     if len(series) > 1:
         style.legend(ax, entries)

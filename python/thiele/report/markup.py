@@ -16,7 +16,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; coun
 h1 { font-size: 2em; line-height: 1.2; margin: 0 0 1rem }
 h2 { font-size: 1.35em; margin: 1.8em 0 .5em; padding-bottom: .15em;
   border-bottom: 2px solid #0072b2 }
-section:not([class]) h2::before { counter-increment: part; content: counter(part) ". " }
+section:not(.summary, .signing, .appendix) h2::before { counter-increment: part; content: counter(part) ". " }
 h3 { font-size: 1.07em; margin: 1.4em 0 .3em }
 h4 { font-size: 1em; margin: 1.2em 0 .3em }
 p, ul { margin: .6em 0 }
@@ -87,7 +87,7 @@ def omitted(what: str, why: object) -> Html:
 
 
 def section(title: str, *parts: Html, kind: str = "") -> Html:
-    """Only sections without a kind are numbered."""
+    """The summary, the sign-off and appendices, which are kinds, have no number."""
     opening = f'<section class="{kind}">' if kind else "<section>"
     return joined([Html(opening), element("h2", title), *parts, Html("</section>")])
 

@@ -51,4 +51,5 @@ def policy_section(survey: Survey) -> Html:
             f"It is for the state that the policy is in now{entered}.",
             (8.2, 2.5),
         ),
+        kind="short",
     )

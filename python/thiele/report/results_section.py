@@ -64,7 +64,7 @@ def _negative(survey: Survey) -> list[Html]:
         return [name, markup.count(sums["negative_count"]), *map(survey.money, amounts)]
 
     rows = [cells(*row) for row in _named(grouping, survey.sums[grouping])]
-    headings = markup.numbers("Policies", "Negative reserves", "All other reserves")
+    headings = markup.numbers("Policies with one", "Negative reserves", "All other reserves")
     return [
         markup.element("h3", "Negative reserves"),
         markup.paragraph(
@@ -93,7 +93,8 @@ def _by_payment(survey: Survey) -> list[Html]:
 def results_section(survey: Survey) -> Html:
     text = (
         "Expected present values at the valuation date, with each row weighted by its count. "
-        "The reserve is benefits plus expenses less premiums."
+        "The reserve is benefits plus expenses less premiums. Each figure is rounded on its own, "
+        "so a total may differ from its parts in the last place."
     )
     if survey.reinsured:
         text += (
