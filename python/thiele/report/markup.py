@@ -16,7 +16,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; coun
 h1 { font-size: 2em; line-height: 1.2; margin: 0 0 1rem }
 h2 { font-size: 1.35em; margin: 1.8em 0 .5em; padding-bottom: .15em;
   border-bottom: 2px solid #0072b2 }
-section:not(.summary, .signing, .appendix) h2::before { counter-increment: part; content: counter(part) ". " }
+section:not(.summary, .signing, .appendix) h2::before { counter-increment: part;
+  content: counter(part) ". " }
 h3 { font-size: 1.07em; margin: 1.4em 0 .3em }
 h4 { font-size: 1em; margin: 1.2em 0 .3em }
 p, ul { margin: .6em 0 }
