@@ -1,6 +1,8 @@
 // Whole numbers as a column of text, handed over through Arrow's C data interface. Polars' own
 // conversion would take a sixth as long as valuing the rows.
+#if __has_include(<sys/mman.h>)
 #include <sys/mman.h>
+#endif
 
 #include <algorithm>
 #include <charconv>

@@ -74,7 +74,7 @@ class Ledger {
   // Adds the curves' rise since the place before, from z = -1 up to z = 1 at the last place.
   void add_rises(const Places& places, const Curves& curves) const {
     add_curves(places, curves, true, [&] {
-      return [&, before = curves(-1.0)](const Pack& j, const Mask&) mutable THIELE_INLINED {
+      return [&, before = curves(-1.0)](const Pack& j, const Mask&) THIELE_INLINED_MUTABLE {
         const Pack z = select(j < 0.0, -1.0, fma(curves.step, j, curves.origin));
         const Both now = curves(select(places.count > j + 1.0, z, 1.0));
         const Both gain{now[0] - before[0], now[1] - before[1]};

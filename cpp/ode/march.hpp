@@ -35,7 +35,8 @@ class March {
       }
     }
     // Those that are fed go first, since they read the others as they were.
-    std::ranges::stable_partition(movers_, [](const Mover& each) { return !each.feeds.empty(); });
+    std::stable_partition(movers_.begin(), movers_.end(),
+                          [](const Mover& each) { return !each.feeds.empty(); });
     for (const Term& flow : system_.flows) flows_.push_back(link(flow, areas_ + 0));
     for (const auto* group : {&system_.repeats, &system_.jumps}) {
       for (const Jump& jump : *group) {

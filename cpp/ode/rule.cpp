@@ -1,6 +1,7 @@
 #include "ode/rule.hpp"
 
 #include <algorithm>
+#include <utility>
 
 #include "linalg/dense.hpp"
 

@@ -14,6 +14,12 @@
 
 #define THIELE_INLINE [[gnu::always_inline]] inline
 #define THIELE_INLINED __attribute__((always_inline))  // for lambdas
+// GCC and Clang each refuse the other's order.
+#if defined(__clang__)
+#define THIELE_INLINED_MUTABLE THIELE_INLINED mutable
+#else
+#define THIELE_INLINED_MUTABLE mutable THIELE_INLINED
+#endif
 
 namespace thiele::THIELE_TARGET {
 
