@@ -29,11 +29,6 @@ Columns::Columns(const py::tuple& columns, std::size_t count, std::size_t failur
   }
 }
 
-const Rows& Columns::for_system(const System& system) const {
-  require(int(rows_.columns.size()) == system.tape.columns, "the system needs other columns");
-  return rows_;
-}
-
 std::span<const double> increasing(const Doubles& points) {
   require(points.ndim() == 1 && points.size() < (1 << 30), "points must be a list");
   const std::span<const double> list(points.data(), std::size_t(points.size()));

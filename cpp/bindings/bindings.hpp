@@ -7,6 +7,7 @@
 
 #include <optional>
 
+#include "fields/processes.hpp"
 #include "jobs.hpp"
 
 namespace thiele::bindings {
@@ -22,7 +23,8 @@ const Kernels& kernels();
 class Columns {
  public:
   Columns(const py::tuple& columns, std::size_t count, std::size_t failure_limit = 1);
-  const Rows& for_system(const System& system) const;
+  const Rows& rows() const { return rows_; }
+  const Rows& for_system(const System& system) const { return fields::for_system(rows_, system); }
   Column operator[](std::size_t k) const { return rows_.columns[k]; }
 
  private:
