@@ -1,7 +1,6 @@
 """The compiled core: its steppers, instruction sets, threads and bindings."""
 
 import multiprocessing
-import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 from bases import INCOME, MORTALITY, RATED, THREE_VALUES, disability, life, policies
+from posix_only import POSIX
 from pytest import approx
 from scipy import linalg
 
@@ -185,6 +185,7 @@ def test_quotes_from_several_python_threads():
         assert list(pool.map(quote, ages)) == [quote(x) for x in ages]
 
 
+@POSIX
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_the_core_works_after_fork():
     stack = np.random.default_rng(0).normal(size=(4000, 4, 4))
@@ -204,7 +205,7 @@ def test_ctrl_c_stops_a_long_run(threads):
     contract = th.Contract(40, {"x": th.While("healthy", th.floor(th.time * 20_000))})
     data = policies(400_000)  # Hours of work.
     th.value_portfolio(contract, RATED, {"issue_age": [], "rating": []})
-    timer = threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(1.0, signal.raise_signal, (signal.SIGINT,))
     timer.start()
     with pytest.raises(KeyboardInterrupt):
         th.value_portfolio(contract, RATED, data, threads=threads)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from posix_only import POSIX
 
 import thiele as th
 from thiele.io import files
@@ -169,6 +170,7 @@ def test_a_partition_above_the_path_is_read(tmp_path):
     same(other, PLAIN, columns={"state": ""})
 
 
+@POSIX
 def test_links_are_followed_once(tmp_path):
     write(tmp_path / "book/elapsed=1/p", PLAIN)
     write(tmp_path / "elsewhere/p", PLAIN)

@@ -1,7 +1,6 @@
 """The `thiele` command."""
 
 import os
-import pty
 import re
 import shutil
 import signal
@@ -13,6 +12,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 from bases import policies
+from posix_only import POSIX
 from pytest import approx
 
 import thiele as th
@@ -109,9 +109,8 @@ def test_a_failure_harms_no_file(thiele):
     assert sorted(os.listdir()) == ["out.csv", "policies.csv", "product.toml"]
 
 
-@pytest.mark.parametrize(
-    ("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGHUP, 129)]
-)
+@POSIX
+@pytest.mark.parametrize(("stop", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGHUP", 129)])
 def test_an_interruption_leaves_nothing_half_written(thiele, stop, code):
     pl.DataFrame(policies(200_000)).write_csv(FILES[1])
     slow = Path(FILES[0]).read_text().replace('amount = "income"', "waiting = 0.1")
@@ -123,7 +122,7 @@ def test_an_interruption_leaves_nothing_half_written(thiele, stop, code):
         while len(os.listdir()) == 3 and run.poll() is None:
             time.sleep(0.02)
         time.sleep(0.5)
-        run.send_signal(stop)
+        run.send_signal(signal.Signals[stop])
         assert (run.communicate(timeout=60)[1], run.returncode) == (b"", code)
     assert Path("out.csv").read_text() == "earlier"
     assert len(os.listdir()) == 3
@@ -145,8 +144,9 @@ def test_the_report_does_not_join_its_dataset(thiele):
         write_report(Path(FILES[0]), Path("book"), Path("book/report.html"))
 
 
+@POSIX
 def test_progress_is_shown_only_on_a_terminal(thiele):
-    reader, terminal = pty.openpty()
+    reader, terminal = os.openpty()
     environment = {**os.environ, "TERM": "xterm"}
     subprocess.run(
         [*COMMAND, "value", *FILES],

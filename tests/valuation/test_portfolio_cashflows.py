@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from bases import INCOME, MAKEHAM, RATED, life, policies
 from polars.testing import assert_frame_equal
+from posix_only import POSIX
 from pytest import approx
 
 import thiele as th
@@ -111,6 +112,7 @@ def test_a_late_bad_row_leaves_no_file():
         ("set", "set/b.parquet"),
     ],
 )
+@POSIX
 def test_an_input_is_never_replaced(source, target):
     os.mkdir("set")
     BOOK.write_parquet("set/a.parquet")

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import io
 import signal
 import sys
 
 from thiele.errors import InputError, ThieleError
 
-_ENDINGS = (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
+# Windows has only the first and the last, which is Ctrl-Break.
+_NAMES = "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGBREAK"
+_ENDINGS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal, name))
 
 
 def _unwind(number: int, _: object) -> None:
@@ -22,6 +25,11 @@ def main() -> None:
     from thiele.cli.app import app
     from thiele.cli.terminal import complain
 
+    # On Windows a pipe or a file takes a code page, which lacks most of the world's letters.
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith(
+        "utf"
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in _ENDINGS:
         # Under nohup, a hangup stays ignored.
         if signal.getsignal(number) != signal.SIG_IGN:

@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import polars as pl
 import pytest
+from posix_only import POSIX
 
 from thiele import InputError
 from thiele.io.results import formats, thrift
@@ -162,7 +163,7 @@ for path in sys.argv[1:]:
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@POSIX
 def test_a_full_disk_leaves_nothing(tmp_path):
     paths = [tmp_path / f"r{suffix}" for suffix in SUFFIXES]
     run = subprocess.run([sys.executable, "-c", FULL_DISK, *paths], capture_output=True, text=True)

@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 import xlsxwriter
+from posix_only import POSIX
 
 import thiele as th
 from thiele._book.columns import Needs
@@ -166,6 +167,7 @@ def test_a_block_of_a_sheet(workbook):
     assert (frame["id"].to_list(), fault.row) == (["z"], 102)
 
 
+@POSIX
 def test_a_far_corner_takes_no_memory(workbook, tmp_path):
     def stray(sheet, _):
         sheet.write("XFD1048576", "x")

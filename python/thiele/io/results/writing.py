@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import importlib.metadata
 import os
-import tempfile
+import shutil
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -80,17 +81,24 @@ def _writing(path: PathLike) -> Iterator[None]:
 def _staged(path: PathLike) -> Iterator[Path]:
     """A path in a folder of its own beside the target, which it replaces if all goes well."""
     target = _target(path)
+    folder = target.with_name(f".thiele-{os.urandom(6).hex()}.partial")
     with _writing(path):
-        folder = tempfile.TemporaryDirectory(
-            ".partial", ".thiele-", target.parent, ignore_cleanup_errors=True
-        )
-    with folder:
-        temporary = Path(folder.name, target.name)
+        # On Windows a file keeps the permissions of the folder that it was made in, so a private
+        # one would hide the result from colleagues.
+        folder.mkdir(0o777 if sys.platform == "win32" else 0o700)
+    try:
+        temporary = folder / target.name
         yield temporary
         with _writing(path):
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-            temporary.replace(target)
+            try:
+                temporary.replace(target)
+            except PermissionError as error:
+                # Windows will not replace a file that Excel is showing.
+                raise OSError(f"{error.strerror}. Is it open in another program?") from error
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager

@@ -97,7 +97,10 @@ class Sorted:
         if not self._pieces:
             self._pieces.append((frame, starts))
             return
-        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="thiele-")
+        if self._folder is None:
+            # Windows will not delete a file that Polars still has mapped, and no result should
+            # be lost for that.
+            self._folder = tempfile.TemporaryDirectory(prefix="thiele-", ignore_cleanup_errors=True)
         path = Path(self._folder.name, f"{len(self._pieces)}.parquet")
         frame.write_parquet(path, compression="lz4", statistics=False, row_group_size=8_192)
         self._pieces.append((path, starts))
