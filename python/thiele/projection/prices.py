@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -81,7 +81,7 @@ class PriceJob(Tested):
             if isinstance(contract, Choice)
             else _with_premium(contract)
         )
-        return cls(**{**vars(test), "contract": priced, **changes})
+        return cls(**{**vars(replace(test)), "contract": priced, **changes})
 
     def _npvs(self, accounts: Accounts, book: Book) -> Floats:
         found = np.zeros(book.size)
@@ -196,7 +196,17 @@ def price(
     1250.0
     """
     rules = Rules.checked(net, floor, zeroise)
-    test = Tested(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)
+    test = Tested(
+        contract,
+        basis,
+        reserving,
+        discount,
+        frequency,
+        rules,
+        future=future,
+        rtol=rtol,
+        threads=threads,
+    )
     job = PriceJob.for_target(test, margin, npv, irr)
     found = runner.run(job, policies, options, client=client)
     if isinstance(policies, Mapping) and not any(map(np.ndim, policies.values())):

@@ -33,7 +33,8 @@ from thiele.projection.holding import PLAIN, Rules, at_same_prices
 from thiele.projection.returns import internal_rates
 from thiele.valuation import pricing
 from thiele.valuation.future import deferral
-from thiele.valuation.lineup import RESERVING, Lineup, Part
+from thiele.valuation.jobs import ReservingJob
+from thiele.valuation.lineup import RESERVING, Part
 
 if TYPE_CHECKING:
     import polars as pl
@@ -128,30 +129,12 @@ class Profits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tested:
+class Tested(ReservingJob):
     """What a profit test and a price have in common. Without `reserving`, no reserves are held."""
 
-    contract: Contracts
-    basis: Bases
-    reserving: Bases | None
-    discount: float | Curve | None
+    discount: float | Curve | None = None
     frequency: int = 1
     rules: Rules = PLAIN
-    future: bool = False
-    rtol: float | None = None
-    threads: int | None = None
-
-    @property
-    def lineup(self) -> Lineup:
-        others = {} if self.reserving is None else {RESERVING: self.reserving}
-        return Lineup(
-            self.contract,
-            self.basis,
-            others,
-            rtol=self.rtol,
-            threads=self.threads,
-            future=self.future,
-        )
 
     @property
     def needs(self) -> Needs:
@@ -220,5 +203,15 @@ def profit_test(
     100.0
     """
     rules = Rules.checked(net, floor, zeroise)
-    job = ProfitJob(contract, basis, reserving, discount, frequency, rules, future, rtol, threads)
+    job = ProfitJob(
+        contract,
+        basis,
+        reserving,
+        discount,
+        frequency,
+        rules,
+        future=future,
+        rtol=rtol,
+        threads=threads,
+    )
     return runner.run(job, policies, options, client=client)

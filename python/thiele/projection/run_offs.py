@@ -26,7 +26,8 @@ from thiele.projection.equations import FLOWS, STOCKS, counted, left_in
 from thiele.projection.holding import PLAIN, Rules
 from thiele.valuation import pricing
 from thiele.valuation.cashflows import added
-from thiele.valuation.lineup import RESERVING, Lineup, Part
+from thiele.valuation.jobs import ReservingJob
+from thiele.valuation.lineup import RESERVING, Part
 from thiele.valuation.portfolio import column_names
 
 if TYPE_CHECKING:
@@ -38,28 +39,10 @@ _PERIOD = "start"
 
 
 @dataclass(frozen=True)
-class RunOffJob:
-    contract: Contracts
-    basis: Bases
-    reserving: Bases | None = None
+class RunOffJob(ReservingJob):
     frequency: int = 12
     by: tuple[str, ...] = ()
     rules: Rules = PLAIN
-    future: bool = False
-    rtol: float | None = None
-    threads: int | None = None
-
-    @property
-    def lineup(self) -> Lineup:
-        others = {} if self.reserving is None else {RESERVING: self.reserving}
-        return Lineup(
-            self.contract,
-            self.basis,
-            others,
-            rtol=self.rtol,
-            threads=self.threads,
-            future=self.future,
-        )
 
     @property
     def needs(self) -> Needs:
@@ -203,6 +186,16 @@ def run_off(
     [(90, 10000), (81, 9000)]
     """
     names, rules = tuple(column_names(by, "by")), Rules.checked(net, floor)
-    job = RunOffJob(contract, basis, reserving, frequency, names, rules, future, rtol, threads)
+    job = RunOffJob(
+        contract,
+        basis,
+        reserving,
+        frequency,
+        names,
+        rules,
+        future=future,
+        rtol=rtol,
+        threads=threads,
+    )
     found = runner.run(job, policies, options, client=client)
     return like_input(policies, found)

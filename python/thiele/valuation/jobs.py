@@ -7,7 +7,7 @@ from functools import cached_property
 
 from thiele._book.cases import Bases, Contracts
 from thiele._book.columns import Needs
-from thiele.valuation.lineup import Lineup
+from thiele.valuation.lineup import RESERVING, Lineup
 
 
 @dataclass(frozen=True)
@@ -33,3 +33,13 @@ class LineupJob:
     @property
     def needs(self) -> Needs:
         return self.lineup.needs
+
+
+@dataclass(frozen=True)
+class ReservingJob(LineupJob):
+    """A job that may hold reserves on a second basis."""
+
+    reserving: Bases | None = None
+
+    def _others(self) -> dict[str, Bases]:
+        return {} if self.reserving is None else {RESERVING: self.reserving}
