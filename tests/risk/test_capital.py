@@ -155,3 +155,22 @@ def test_a_policy_leaves_a_count_when_it_matures():
     )
     found = risk.capital(contract, BASIS, book, {"exit": {"out": 0.5}}, [[1]], margin)
     assert found.run_off["driver"].to_list()[1:] == pytest.approx([0.9, 0.81])
+
+
+def test_a_stress_chosen_by_a_column_leaves_each_policy_its_own_product_in_the_driver():
+    contract = th.by("kind", {"a": CONTRACT, "b": th.Contract(2, {"end": th.At(2, "in", 1)})})
+    stresses = {"exit": th.by("sex", {"F": Stress(probability={"out": 0.5}), "M": Stress()})}
+    book = {"issue_age": 40, "sum": 1, "kind": ["a", "a", "b"], "sex": ["F", "M", "M"]}
+    for rows, counts in ((2, [2, 1.8, 1.62]), (3, [3, 2.7, 1.62])):
+        policies = pl.DataFrame(book).head(rows)
+        found = risk.capital(
+            contract, BASIS, policies, stresses, [[1]], CostOfCapital(0.06, "count_in")
+        )
+        assert found.run_off["driver"].to_list() == pytest.approx(counts)
+
+
+def test_a_projected_driver_is_refused_by_name_with_interest_by_state():
+    basis = th.Basis(BASIS.model, {"in": 0.05, "out": 0.01})
+    margin = CostOfCapital(0.06, "reserve", discount=0.05)
+    with pytest.raises(th.InputError, match="a margin whose driver is projected"):
+        risk.capital(CONTRACT, basis, POLICIES, {"exit": {"out": 0.5}}, [[1]], margin)

@@ -76,6 +76,7 @@ class Analysis:
     )
     COHORTS = Use("project_cohorts, whose premium level changes each year,", Feature.KINKS)
     PROJECTION = Use("a projection", Feature.INTEREST_BY_STATE)
+    DRIVER = Use("a margin whose driver is projected, and not an array,", PROJECTION.cannot_take)
     ZEROISING = Use("zeroising", Feature.DURATION | Feature.PERIODIC_NATURAL)
     MARGIN_ON_Q = Use("a margin on q", Feature.DURATION)
     MARGINAL_MODEL = Use("the marginal model", Feature.DURATION)

@@ -119,6 +119,16 @@ def _risks(stresses: object) -> dict[str, dict[str | None, Scenario]]:
 
 
 @dataclass(frozen=True)
+class _DriverJob(RunOffJob):
+    """A run-off of chunks that were read for the stresses, whose choices number the cases too."""
+
+    stressed: tuple[Bases, ...] = ()
+
+    def _others(self) -> dict[str, Bases]:
+        return {str(k): basis for k, basis in enumerate(self.stressed)}
+
+
+@dataclass(frozen=True)
 class CapitalJob(LineupJob):
     stresses: Mapping[str, Any]
     correlation: Any
@@ -162,7 +172,8 @@ class CapitalJob(LineupJob):
             contract = (
                 contract._mapped(counting) if isinstance(contract, Choice) else counting(contract)
             )
-        return RunOffJob(contract, self.basis, frequency=1, **settings)
+        stressed = tuple(self.lineup.others.values())
+        return _DriverJob(contract, self.basis, frequency=1, stressed=stressed, **settings)
 
     @property
     def needs(self) -> Needs:

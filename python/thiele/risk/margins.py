@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiele import limits
+from thiele._systems.features import Analysis
 from thiele._systems.plan import Plan
 from thiele.contract import Contract
 from thiele.errors import InputError, check_choice
@@ -72,6 +73,8 @@ def checked_interest(margin: CostOfCapital, plans: Sequence[Plan]) -> float | Cu
     if isinstance(margin.driver, str):
         counts = (f"count_{state}" for plan in plans for state in plan.basis.model.states)
         check_choice("driver", margin.driver, dict.fromkeys(["reserve", *_FLOWS, *counts]))
+        for plan in plans:
+            plan.require(Analysis.DRIVER)
     if margin.discount is not None:
         return margin.discount
     first, *others = (plan.basis.interest for plan in plans)
