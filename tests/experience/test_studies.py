@@ -280,3 +280,16 @@ def test_records_from_visits():
         experience.records_from_visits(FLAT, visits | times | {"issue_age": [53, 50, 50, 50]})
     with pytest.raises(th.InputError, match="either elapsed or visit_date"):
         experience.records_from_visits(FLAT, visits)
+
+
+def test_records_for_a_model_that_is_still_to_be_fitted():
+    rate = th.parameter("a") * th.exp(th.parameter("b") * th.col("weight")) * th.col("frailty")
+    model, life = th.Model({("well", "dead"): rate}), {"issue_age": 50, "weight": [80.0, 80.0]}
+    visits = life | {"id": ["a", "a"], "elapsed": [0, 2], "state": ["well", "dead"]}
+    found = experience.records_from_visits(model, visits, hidden="frailty")
+    assert found.select("weight", "span", "next_state").rows() == [(80, 2, "dead")]
+    census = life | {"issue_date": "2020-01-01", "exit_date": "2021-12-31", "next_state": "dead"}
+    found = experience.records_from_census(model, census, (None, "2024-12-31"), hidden="frailty")
+    assert found.select("weight", "span", "next_state").rows() == [(80, 2, "dead")] * 2
+    with pytest.raises(th.InputError, match="frailty"):
+        experience.records_from_visits(model, visits)

@@ -44,6 +44,10 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     found = experience.study(basis, "census.csv", "smoker", amount="sum", **keywords)
     assert pl.read_csv("out.csv").equals(found)
     assert (tmp_path / "out.png").stat().st_size
+    (tmp_path / "rates.toml").write_text('format = 2\n[basis.transitions]\n"alive -> dead" = 0.1\n')
+    (tmp_path / "records.csv").write_text("issue_age,span,next_state\n40,30,dead\n")
+    run("study rates.toml records.csv -o out.parquet")
+    assert pl.read_parquet("out.parquet")["expected"].to_list() == pytest.approx([3])
 
 
 def test_the_pictures_show_the_rates():

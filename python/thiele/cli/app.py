@@ -30,11 +30,11 @@ for _command in (
     projecting.project,
     projecting.profit,
     subsidies.solidarity,
-    study,
-    fit,
     analyses.report,
 ):
     app.command()(takes_job(_command))
+app.command()(takes_job(study, without=["future"], rows="census"))
+app.command()(takes_job(fit, without=["future", "scheduler", "rtol"], rows="records"))
 
 
 def _version(wanted: bool) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, TypedDict
 from typer import Argument, Option
 
 from thiele._book.columns import ColumnUse, Needs
+from thiele._engine.program import effort_of
 from thiele._jobs import runner
 from thiele._jobs.job import Answer, Partial, PortfolioJob
 from thiele._policies import batches
@@ -24,6 +25,7 @@ from thiele.valuation.lineup import Lineup
 
 if TYPE_CHECKING:
     from thiele.io.products import builder
+    from thiele.io.products.basis_files import BasisFile
     from thiele.io.results.writing import ResultWriter
 
 _READING = "Reading the policies"
@@ -139,11 +141,15 @@ class Job:
 
         protect(filter(None, outputs), self._inputs)
 
+    @property
+    def _tolerance(self) -> float:
+        return self.lineup.effort.rtol
+
     @functools.cached_property
     def _provenance(self) -> dict[str, str]:
         from thiele.io.results.writing import provenance
 
-        return provenance(self.lineup.effort.rtol, self._inputs)
+        return provenance(self._tolerance, self._inputs)
 
     def writer(self, output: Path) -> ResultWriter:
         from thiele.io.results.writing import ResultWriter
@@ -152,6 +158,26 @@ class Job:
         return ResultWriter(
             output, {} if output.suffix.lower() in (".csv", ".tsv") else self._provenance
         )
+
+
+class RatesJob(Job):
+    """On a product file that needs no contract."""
+
+    @functools.cached_property
+    def source(self) -> BasisFile:
+        from thiele.experience.files import open_file
+
+        return open_file(self.product, fitted=True)
+
+    @functools.cached_property
+    def _inputs(self) -> list[Path]:
+        from thiele.experience.files import inputs_of
+
+        return [*inputs_of(self.source), self.policies]
+
+    @property
+    def _tolerance(self) -> float:
+        return effort_of(self.rtol).rtol
 
 
 def _reading(text: str, **more: Any) -> Any:
@@ -227,13 +253,20 @@ def named_values(texts: list[str] | None, rule: str) -> dict[str, str]:
     return pairs
 
 
-def takes_job(command: Callable[..., None]) -> Callable[..., None]:
-    """Replaces a command's first parameter, a `Job`, with the arguments that make one."""
-    shared = inspect.signature(_job, eval_str=True).parameters
+def takes_job(
+    command: Callable[..., None], without: Collection[str] = (), rows: str = "policies"
+) -> Callable[..., None]:
+    """Replaces a command's first parameter, a `Job`, with the arguments that make one.
+
+    Those `without` a meaning for the command are left out, and `rows` says what its file holds.
+    """
+    every = inspect.signature(_job, eval_str=True).parameters
+    shared = {name: parameter for name, parameter in every.items() if name not in without}
+    shared["policies"] = shared["policies"].replace(name=rows)
     own = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
 
     def run(**given: Any) -> None:
-        job = _job(**{name: given.pop(name) for name in shared})
+        job = _job(**{name: given.pop(parameter.name) for name, parameter in shared.items()})
         command(job, **given)
 
     positional, optional = list(shared.values())[:2], list(shared.values())[2:]

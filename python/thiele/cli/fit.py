@@ -68,9 +68,6 @@ def fit(
     from thiele.experience import clocks, comparison, credibility, files, rows
     from thiele.io.results import writing
 
-    for flag in ("future", "scheduler", "rtol"):
-        if getattr(job, flag) not in (None, False):
-            raise InputError(f"--{flag} does not apply to a fit")
     check_choice("clock", by, clocks.CLOCKS)
     credibility.checked_level(level)
     source = files.open_file(job.product, fitted=False)

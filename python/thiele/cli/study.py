@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from thiele.cli import terminal
-from thiele.cli.arguments import Job, Output
+from thiele.cli.arguments import Job, Output, RatesJob
 from thiele.cli.pictures import Picture, canvas
 from thiele.errors import InputError
 
@@ -37,13 +37,12 @@ def study(
     from thiele.experience.census import Window
     from thiele.experience.studies import study_job
 
-    if job.future:
-        raise InputError("--future does not apply to a study")
+    job = RatesJob(**vars(job))
     if start is not None and end is None:
         raise InputError("a study with --start needs --end too")
     window = None if end is None else Window.of((start, end), job.options)
     choices = exposure, rate_year, amount, level, accuracy
-    work = study_job(job.described.basis, by, window, *choices, job.rtol, job.threads)
+    work = study_job(job.source.basis, by, window, *choices, job.rtol, job.threads)
     job.protect([output, plot])
     with ExitStack() as stack:
         draw = stack.enter_context(canvas(plot))

@@ -15,6 +15,8 @@ from thiele._policies.batches import whole
 from thiele._policies.pandas_frames import like_input
 from thiele.errors import InputError
 from thiele.experience import census
+from thiele.experience.rows import column_of
+from thiele.formulas.formula import Formula, rewrite
 from thiele.io import dates
 from thiele.io.option_names import column_option
 from thiele.io.options import FileOptions
@@ -36,19 +38,32 @@ def _without_dates(frame: pl.DataFrame, names: Sequence[str], kept: Sequence[str
     return frame.drop([name for name in names if name not in kept], strict=False)
 
 
+def _as_observed(model: Model | Basis, hidden: str | Sequence[str] | None) -> Model:
+    """The model with only the columns that a file has: no parameters, and no hidden ones."""
+    own, unseen = census.model_in(model), column_names(hidden, "hidden")
+
+    def rule(node: Formula) -> Formula | None:
+        unknown = node._op == "parameter" or (node._op == "col" and node._data in unseen)
+        return column_of("unknown") if unknown else None
+
+    return own._with({key: rewrite(rate, rule) for key, rate in own.transitions.items()})
+
+
 def records_from_census(
     model: Model | Basis,
     policies: Any,
     window: tuple[Any, Any],
     *,
     keep: str | Sequence[str] | None = (),
+    hidden: str | Sequence[str] | None = (),
     options: FileOptions | None = None,
 ) -> Any:
     """A record for each row of a census, for its time in the window, as `study` counts it.
 
     `policies` is the census, as a frame or a file, and `window` a first and a last day. A record
     has the columns that the `model` reads, and those to `keep`. A row that is `outside` the window
-    has a span of 0 and no move. `options` is as in `th.value_portfolio`.
+    has a span of 0 and no move. The model need not be fitted yet, and `hidden` names a column that
+    no file has, such as a frailty. `options` is as in `th.value_portfolio`.
 
     >>> model = th.Model({("alive", "dead"): 0.01})
     >>> census = {"issue_age": [40], "issue_date": ["2020-01-01"], "exit_date": ["2022-12-31"]}
@@ -57,7 +72,7 @@ def records_from_census(
     >>> records.select("elapsed", "span", "next_state").rows()
     [(1.0, 2.0, 'dead')]
     """
-    own, kept = census.model_in(model), column_names(keep, "keep")
+    own, kept = _as_observed(model, hidden), column_names(keep, "keep")
     days, needs = census.Window.of(window, options), census.census_needs(own).keeping(kept)
     needs = replace(needs, numbers=tuple(dict.fromkeys([*needs.numbers, "issue_year"])))
     chunk = census.with_days(whole(policies, needs, options))
@@ -86,6 +101,7 @@ def records_from_visits(
     visits: Any,
     *,
     keep: str | Sequence[str] | None = (),
+    hidden: str | Sequence[str] | None = (),
     options: FileOptions | None = None,
 ) -> Any:
     """A record from each visit to the next of the same `id`, with the columns of the earlier one.
@@ -94,7 +110,8 @@ def records_from_visits(
     stay in their order, and a life that was seen once has a record with a span of 0.
 
     `visits` is a frame or a file. A record has the columns that the `model` reads, and those to
-    `keep`. `options` is as in `th.value_portfolio`.
+    `keep`. The model need not be fitted yet, and `hidden` names a column that no file has, such as
+    a frailty. `options` is as in `th.value_portfolio`.
 
     >>> model = th.Model({("well", "sick"): 0.1})
     >>> visits = {"id": ["A", "A"], "issue_age": 40, "elapsed": [0, 2], "state": ["well", "sick"]}
@@ -104,8 +121,9 @@ def records_from_visits(
     """
     import polars as pl
 
-    own, kept = census.model_in(model), column_names(keep, "keep")
-    needs = needs_of(formulas_of(own), own.states).keeping(["id", "state", *kept])
+    own, kept = _as_observed(model, hidden), column_names(keep, "keep")
+    needs = needs_of(formulas_of(own), own.states).without([column_of("unknown").column])
+    needs = needs.keeping(["id", "state", *kept])
     needs = replace(needs, dates=("issue_date", "visit_date"))
     chunk = whole(visits, needs, options)
     timed = [name for name in ("elapsed", "visit_date") if name in chunk.frame.columns]
