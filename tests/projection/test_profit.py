@@ -183,6 +183,7 @@ def test_a_rate_of_return_that_is_missing_or_not_unique():
         ({}, "needs one target"),
         ({"npv": 1, "irr": 0.1}, "needs one target"),
         ({"npv": 1, "discount": None}, "needs a discount"),
+        ({"npv": 1, "reserving": th.risk.Stress()}, "reserving must be a th.Basis, not Stress"),
         ({"npv": 1, "frequency": 0}, "frequency must be"),
         ({"npv": 1, "reserving": th.Basis(th.Model({(A, D): 0.1}), 0)}, '"sick" must be in both'),
     ],

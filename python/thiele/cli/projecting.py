@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
-from thiele._book.cases import Bases, leaves
+from thiele._book.cases import Bases
 from thiele._jobs.runner import Step
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
 from thiele.cli.pictures import Picture, canvas
-from thiele.errors import InputError, check_choice
-from thiele.formulas.choices import Choice
-from thiele.model import Basis
-from thiele.risk import stress
+from thiele.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
@@ -52,27 +49,10 @@ class _Held(NamedTuple):
 
 
 def _held(job: Job, file: Path | None, scenario: str | None) -> _Held:
-    from thiele.io.products.builder import build_product
+    from thiele.risk.reserving import reserving_of
 
-    if file is not None and scenario is not None:
-        raise InputError("give --reserving or --reserving-scenario, not both")
-    if file is not None:
-        other = build_product(file)
-        return _Held(replace(job, also=tuple(other.files)), other.basis, f"the basis of {file}")
-    if scenario is None:
-        return _Held(job, None, "the product's own basis")
-    known = job.described.scenarios
-    check_choice("scenario", scenario, known)
-    basis = stress.stressed_bases(job.described.basis, {scenario: known[scenario]})[scenario]
-    if not isinstance(basis, Basis | Choice) or not all(
-        isinstance(b, Basis) for b in leaves(basis)
-    ):
-        raise InputError(
-            f'the scenario "{scenario}" is a stress at the valuation date, and not a basis that '
-            "reserves can be held on. Use one with only scale and interest_shift, "
-            "or --reserving FILE."
-        )
-    return _Held(job, basis, f'the scenario "{scenario}"')
+    held = reserving_of(job.described, file, scenario)
+    return _Held(replace(job, also=tuple(held.files)), held.basis, held.name)
 
 
 def _in_words(held: _Held, net: bool, floor: float | None) -> str:

@@ -19,10 +19,10 @@ from thiele._policies.batches import column_use
 from thiele.errors import InputError
 from thiele.io.options import FileOptions
 from thiele.projection.holding import Rules
-from thiele.report.request import Reserving
 from thiele.report.survey import Survey
 from thiele.risk.charges import Capital
 from thiele.risk.margins import CostOfCapital
+from thiele.risk.reserving import Reserving
 from thiele.solidarity.observed import cross_subsidy
 from thiele.solidarity.streamed import TariffJob, TransferJob, streams
 from thiele.valuation.groups import Grouping

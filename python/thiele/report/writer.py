@@ -29,6 +29,7 @@ from thiele.report.run_off_section import run_off_section
 from thiele.report.subsidy_section import subsidy_section
 from thiele.report.survey import SurveyJob, reason_of
 from thiele.risk.charges import CapitalJob, read_stresses
+from thiele.risk.reserving import reserving_of
 from thiele.valuation.groups import Grouping, groupings
 
 Columns = str | Sequence[str] | Mapping[str, Sequence[float] | None]
@@ -120,7 +121,7 @@ def write_report(
         request.text(currency, "the currency"),
     )
     described, rules = build_product(product), Rules.checked(net, floor)
-    held = request.reserving_of(described, reserving, reserving_scenario)
+    held = reserving_of(described, reserving, reserving_scenario)
     files = [] if stresses is None else [as_path(stresses)]
     inputs = list(dict.fromkeys([*described.files, *held.files, *files, policies]))
     protect([output], inputs)

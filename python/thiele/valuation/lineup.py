@@ -166,6 +166,11 @@ class Lineup:
         future: bool = False,
     ) -> None:
         self.others = dict(others or {})
+        if RESERVING in self.others and not isinstance(reserving := self.others[RESERVING], _BASES):
+            raise InputError(
+                f"reserving must be a th.Basis, not {type(reserving).__name__}. "
+                "basis.stressed gives one."
+            )
         cases = _cases(contract, basis, *self.others.values())
         self._cases, self._rtol, self._threads = cases.each, rtol, threads
         self.needs = replace(cases.needs, future=True) if future else cases.needs
