@@ -10,6 +10,7 @@ import values
 
 # Platforms differ in the last bit of `pow` and `log`, and in the width of `long double`.
 TOLERANCE = 1e-12
+ROUNDING = 6  # among the causes of failure
 
 
 def difference(found: np.ndarray, native: np.ndarray) -> float:
@@ -27,6 +28,9 @@ def difference(found: np.ndarray, native: np.ndarray) -> float:
 def agrees(name: str, described: list, answers: list, native: list) -> bool:
     worst, good = defaultdict(list), True
     for (function, features, test), found, wanted in zip(described, answers, native, strict=True):
+        if ROUNDING in wanted[-1][1::2]:
+            # The core has said that rounding swamped the numbers, so only its verdict counts.
+            found, wanted = found[-1:], wanted[-1:]
         apart = max(difference(*pair) for pair in zip(found, wanted, strict=True))
         worst[function].append(apart)
         if apart > TOLERANCE:

@@ -1,14 +1,18 @@
 #include "ode/rule.hpp"
 
 #include <algorithm>
+#include <cfloat>
+#include <type_traits>
 #include <utility>
 
 #include "linalg/dense.hpp"
+#include "linalg/twofold.hpp"
 
 namespace thiele {
 namespace {
 
-using Long = long double;
+// Stiff steps magnify any error in a rule, so it is worked out to more digits than it keeps.
+using Long = std::conditional_t<(LDBL_MANT_DIG > DBL_MANT_DIG), long double, Twofold>;
 using Longs = std::vector<Long>;
 
 Long legendre(int n, Long z) {
@@ -74,7 +78,7 @@ Rule make_rule(int s) {
   powers[0] = powers[n + 1] = 1;
   for (int k = 1; k < s; ++k) {
     for (int p = 0; p <= k + 1; ++p) {
-      const Long raised = p ? powers[(p - 1) * n + k] : 0;
+      const Long raised = p ? powers[(p - 1) * n + k] : Long(0);
       powers[p * n + k + 1] = ((2 * k + 1) * raised - k * powers[p * n + k - 1]) / (k + 1);
     }
   }
