@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from thiele._engine.expm import expm
 from thiele.contract import Contract
-from thiele.errors import AccuracyError, InputError, ThieleError
+from thiele.errors import AccuracyError, InputError, InputWarning, ThieleError
 from thiele.formulas.approximation import function
 from thiele.formulas.formula import Formula
 from thiele.formulas.functions import (
@@ -55,6 +55,7 @@ __all__ = [
     "FileOptions",
     "Formula",
     "InputError",
+    "InputWarning",
     "LifeTable",
     "Model",
     "Move",

@@ -45,6 +45,10 @@ class AccuracyError(ThieleError, ArithmeticError):
     """A result that cannot be computed to the tolerance asked for."""
 
 
+class InputWarning(UserWarning):
+    """Input that can be valued, but looks like a slip."""
+
+
 def rows_error(faults: Sequence[Fault]) -> InputError:
     """One error for many bad rows, showing the first of them."""
     ordered = sorted(faults, key=lambda fault: fault.row or 0)

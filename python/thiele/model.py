@@ -25,6 +25,7 @@ from thiele.interest import (
     described,
     shifted,
 )
+from thiele.misspellings import warn_of_dead_ends
 from thiele.moves import Move
 
 Transition = tuple[str, str]
@@ -87,6 +88,7 @@ class Model(Viewable):
             raise InputError("a model needs a mapping from (origin, destination) to a rate")
         _check_keys([*transitions, *moves])
         self._assemble(transitions, _in_order(moves))
+        warn_of_dead_ends(self._states, {origin for origin, _ in self._links})
 
     def _assemble(
         self,

@@ -62,7 +62,12 @@ class CaseColumns:
                     self._lacking(name, self._rows_of([k]), cases[k][0])
         for name in {name for _, own in cases for name in own.ignored}:
             readers = [k for k, (_, own) in enumerate(cases) if name not in own.ignored]
-            self._sheet.readers[name] = self._rows_of(readers)
+            rows = self._rows_of(readers)
+            if "elapsed" in match.use.defaulted and name in match.numbers:
+                # It may be meant as the time since issue, so it must fit a policy that is new.
+                text = as_text(self._sheet.cells.column(match.numbers[name])).str.strip_chars()
+                rows |= text.fill_null("") != ""
+            self._sheet.readers[name] = rows
 
     def _merge(self, name: str, labels: pl.Series, rows: pl.Series) -> None:
         """Rows that do not read the column keep their text, to be grouped by."""

@@ -5,8 +5,9 @@ from __future__ import annotations
 import io
 import signal
 import sys
+import warnings
 
-from thiele.errors import InputError, ThieleError
+from thiele.errors import InputError, InputWarning, ThieleError
 
 # Windows has only the first and the last, which is Ctrl-Break.
 _NAMES = "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGBREAK"
@@ -35,7 +36,10 @@ def main() -> None:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _unwind)
     try:
-        app(prog_name="thiele")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: complain(str(message), "warning")
+            warnings.simplefilter("default", InputWarning)
+            app(prog_name="thiele")
     except ThieleError as error:
         complain(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -25,6 +25,9 @@ def movement(
     new_product: Annotated[
         Path | None, Option(help="The product file with the closing basis, if that is another.")
     ] = None,
+    reserving_scenario: Annotated[
+        str | None, Option(help="Bridge the reserves on this scenario of each product file.")
+    ] = None,
     years: Annotated[float, Option(help="The time between the two valuations.")] = 1.0,
     new_date: Annotated[
         str | None, Option(help="The closing date, where --date is the opening one.")
@@ -44,6 +47,7 @@ def movement(
     from thiele.io.results import writing
     from thiele.projection.bridge.run import bridged, bridging
     from thiele.projection.bridge.shapes import Shapes
+    from thiele.risk.reserving import reserving_of
 
     if job.future:
         raise InputError("a movement cannot take policies that are not yet issued")
@@ -62,7 +66,8 @@ def movement(
     inputs = list(dict.fromkeys([*old.files, *new.files, job.policies, new_policies]))
     writing.protect(filter(None, [output, unexplained, plot]), inputs)
     contract = old.contract.net() if net else old.contract
-    work = bridging(contract, (old.basis, new.basis), years, missing, by, job.rtol, job.threads)
+    before, after = (reserving_of(x, None, reserving_scenario).basis or x.basis for x in (old, new))
+    work = bridging(contract, (before, after), years, missing, by, job.rtol, job.threads)
     options = job.options, replace(job.options, date=new_date)
     with ExitStack() as stack:
         # Opened first, so that a bad name is refused before the work.

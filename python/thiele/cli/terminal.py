@@ -31,8 +31,8 @@ def say(message: str) -> None:
     Console().print(_text(message), soft_wrap=True)
 
 
-def complain(message: str) -> None:
-    Console(stderr=True).print(Text("error: ", "bold red") + _text(message), soft_wrap=True)
+def complain(message: str, kind: str = "error") -> None:
+    Console(stderr=True).print(Text(f"{kind}: ", "bold red") + _text(message), soft_wrap=True)
 
 
 def counted(count: int, one: str = "policy", many: str = "policies") -> str:

@@ -148,11 +148,15 @@ def value(
     tolerance = work.lineup.effort.rtol
     terminal.say(f"Valued {terminal.counted(done.policies)} to a tolerance of {tolerance:g}.\n")
     _show_totals(summary, work.lineup.groups)
-    if summary["premium"].is_nan().any():
+    if others:
         terminal.say(
-            "A scenario's premium is what equivalence would ask for. It is nan if some policy has "
-            "no such premium, as when it is in force on a yield curve."
+            "\nThe base's premium levels are those charged, and a scenario's are what equivalence "
+            "would ask for. Its reserves are at the premiums charged."
         )
+    if summary["premium"].is_nan().any():
+        terminal.say("It is nan if some policy has none, as when it is in force on a yield curve.")
+    if idle := [n for n in work.lineup.groups if done.policies and not summary[f"pv_{n}"][0]]:
+        terminal.say(f"\nPayments that are worth nothing on any policy: {', '.join(idle)}.")
     if grouped is not None:
         _show_groups(grouped)
     terminal.show_use(done.use)
@@ -172,4 +176,8 @@ def check(job: Job) -> None:
     work.lineup.groups  # noqa: B018 (refuses names that a valuation would)
     done = job.run(work, "Checking")
     terminal.say(f"No faults in the product or in {terminal.counted(done.answer)}.")
+    models = [plan.basis.model for plan in work.lineup.plans]
+    ends = {s: None for m in models for s in m.states if all(s != a for a, _ in m._links)}
+    if ends:
+        terminal.say(f"States that nothing leaves: {', '.join(ends)}.")
     terminal.show_use(done.use)

@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from thiele.errors import FAULTS_SHOWN, Fault, rows_error
-from thiele.experience.records import TOUCHING
+from thiele.experience.records import ROUNDING
 
 _BUCKETS = 32
 _HELD = 500_000
@@ -52,7 +52,7 @@ class Overlaps:
             same = pl.col("id") == pl.col("id").shift()
             clashes = ordered.with_columns(
                 other=pl.col("row").shift(), elsewhere=pl.col("source").shift()
-            ).filter(same & (pl.col("first") < pl.col("after").shift() - TOUCHING))
+            ).filter(same & (pl.col("first") < pl.col("after").shift() - ROUNDING))
             for row in clashes.sort("row").head(FAULTS_SHOWN + 1).iter_rows(named=True):
                 place = "" if row["elsewhere"] == row["source"] else f" of {row['elsewhere']}"
                 reason = f"it overlaps row {row['other']}{place}, of the same id.{self._advice}"

@@ -23,6 +23,8 @@ SPAN, NEXT = "span", "next_state"
 EXPOSURE, EVENTS = "exposure", "events"
 TOUCHING = 1e-7
 """Records whose ends are closer than this many years follow each other."""
+ROUNDING = 0.002
+"""An overlap or gap of fewer years, which is under a day, comes from rounding to three decimals."""
 
 
 def record_needs(model: Model, observed: Observed = "continuously") -> Needs:
@@ -115,13 +117,13 @@ def lives_of(book: Book, ids: Integers | None, *, episodes: bool = False) -> Liv
     moved = np.append(False, codes(ordered, "state")[1:] != codes(ordered, NEXT)[:-1])
     if episodes:
         first |= (ordered.array("elapsed") == 0) & ((gap < -TOUCHING) | moved)
-    ordered.refuse(~first & (gap < -TOUCHING), "this record overlaps an earlier one of the same id")
+    ordered.refuse(~first & (gap < -ROUNDING), "this record overlaps an earlier one of the same id")
     ordered.refuse(
         ~first & (gap <= TOUCHING) & moved,
         "this record begins in another state than the one in which the last of the same id ended",
         "state",
     )
-    return Lives(order, first, ~first & (gap > TOUCHING))
+    return Lives(order, first, ~first & (moved | (gap > ROUNDING)))
 
 
 def numbered(column: pl.Series) -> Integers:

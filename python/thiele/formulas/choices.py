@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
 from thiele.errors import InputError
+from thiele.targets import check_targets, links_of
 
 Case = TypeVar("Case")
 Other = TypeVar("Other")
@@ -49,6 +50,25 @@ class Choice(Choosable, Generic[Case]):
             raise InputError("only contracts can be net of reinsurance")
         net: Choice[Any] = self._cache.setdefault("net", self._mapped(methodcaller("net")))
         return net
+
+    def stressed(
+        self, scale: Mapping[Any, Any] | None = None, *, interest_shift: float = 0.0
+    ) -> Choice[Any]:
+        """The same choice among bases, with `scale` and `interest_shift` as in `Basis.stressed`.
+
+        A factor applies to the bases that have its state or transition, and one must.
+        """
+        bases: list[Any] = list(self._leaves())
+        if not all(hasattr(basis, "stressed") for basis in bases):
+            raise InputError("only bases can be stressed")
+        check_targets(scale or {}, [basis.model for basis in bases])
+
+        def changed(basis: Any) -> Any:
+            for target, factor in (scale or {}).items():
+                basis = basis.stressed(dict.fromkeys(links_of(basis.model, target), factor))
+            return basis.stressed(interest_shift=interest_shift)
+
+        return self._mapped(changed)
 
     def _mapped(self, change: Callable[[Case], Other]) -> Choice[Other]:
         return Choice(

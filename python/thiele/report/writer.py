@@ -113,6 +113,8 @@ def write_report(
     """
     require_extra("matplotlib", "plot")
     product, policies, output = as_path(product), as_path(policies), as_path(output)
+    if output.suffix.lower() in (".pdf", ".docx", ".xlsx"):
+        raise InputError(f"{output}: the report is a web page. Write .html, and print that.")
     options = file_options.given(options)
     heading = Heading(
         request.text(title, "the title"),

@@ -29,7 +29,7 @@ from thiele.formulas.lines import just_before
 from thiele.limits import SAME_DATE, Floats
 from thiele.moves import Move
 from thiele.payments import On, chosen
-from thiele.stresses.stress import links_of
+from thiele.targets import links_of
 from thiele.valuation import pricing
 
 _RESERVE = Control("own_reserve", 0.0)

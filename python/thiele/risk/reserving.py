@@ -9,7 +9,7 @@ from thiele._book.cases import Bases, leaves
 from thiele.errors import InputError, check_choice
 from thiele.io.files import PathLike, as_path
 from thiele.io.products.books import ProductFile
-from thiele.io.products.builder import build_product
+from thiele.io.products.builder import build_basis
 from thiele.model import Basis
 from thiele.risk import stress
 
@@ -26,8 +26,8 @@ def reserving_of(product: ProductFile, file: PathLike | None, scenario: str | No
     if file is not None and scenario is not None:
         raise InputError("give a reserving file or a reserving scenario, not both")
     if file is not None:
-        other = build_product(as_path(file))
-        return Reserving(other.basis, f"the basis of {as_path(file).name}", other.files)
+        other, files = build_basis(as_path(file))
+        return Reserving(other, f"the basis of {as_path(file).name}", files)
     if scenario is None:
         return Reserving(None, "the valuation basis", [])
     check_choice("scenario", scenario, product.scenarios)

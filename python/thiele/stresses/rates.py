@@ -24,7 +24,8 @@ from thiele.limits import SAME_DATE
 from thiele.model import Model, Transition
 from thiele.moves import Move
 from thiele.stresses.sizes import MOMENT, SINCE, spans, stepped
-from thiele.stresses.stress import Stress, links_of
+from thiele.stresses.stress import Stress
+from thiele.targets import links_of
 
 _Change = tuple[Formula, Formula, Formula]
 """The factor on the force, that on the yearly probability, and the points."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
 from types import MappingProxyType
@@ -15,8 +15,9 @@ from thiele.display import Viewable
 from thiele.errors import InputError, suggestion
 from thiele.formulas.choices import Choosable
 from thiele.formulas.formula import CLOCKS, Formula, checked, constant_value
-from thiele.model import Model, Transition, arrow
+from thiele.model import Model
 from thiele.stresses.sizes import Size, by_years
+from thiele.targets import check_targets, target_name
 
 ON_RATES = ("scale", "probability", "points")
 ON_PAYMENTS = ("payments", "inflation")
@@ -96,7 +97,7 @@ class Stress(Viewable, Choosable):
             example = '{"expenses": ...}' if key in ON_PAYMENTS else '{"lapsed": ...}'
             raise InputError(f"{key} must say what it applies to, as in {example}, not {given!r}")
         for target, size in given.items():
-            what = f'{key} of "{_name(target)}"'
+            what = f'{key} of "{target_name(target)}"'
             check = _checker(key, what)
             size = found[target] = check(size) if key == "move" else _sized(size, what, check)
             if isinstance(size, Mapping) and len(size) > _MOST_SPANS:
@@ -139,34 +140,6 @@ def _sized(size: object, what: str, check: Callable[[object], Any]) -> Any:
     if isinstance(size, Mapping):
         return MappingProxyType(by_years(size, what, check))
     return check(size)
-
-
-def _name(target: object) -> str:
-    parts = target if isinstance(target, tuple) else str(target).replace("→", "->").split("->")
-    return " -> ".join(str(part).strip() for part in parts)
-
-
-def _names(link: Transition) -> list[str]:
-    """What a stress may call a transition. One of joint lives is also that of a life."""
-    origins, targets = (state.split("/") for state in link)
-    lives = zip(origins, targets, strict=True) if len(origins) == len(targets) else ()
-    return [name for a, b in (link, *lives) if a != b for name in (b, arrow((a, b)))]
-
-
-def links_of(model: Model, target: object) -> list[Transition]:
-    """The model's transitions that a target means, which may be none."""
-    name = _name(target)
-    return [link for link in model._links if name in _names(link)]
-
-
-def check_targets(targets: Iterable[object], models: Sequence[Model]) -> None:
-    for target in targets:
-        if not any(links_of(model, target) for model in models):
-            known = {name: None for m in models for link in m._links for name in _names(link)}
-            raise InputError(
-                f'no product has a transition "{_name(target)}", or one into that state. '
-                + suggestion(_name(target), known)
-            )
 
 
 def check_fit(stress: Stress, contracts: Sequence[Contract], models: Sequence[Model]) -> None:

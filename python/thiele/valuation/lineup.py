@@ -291,7 +291,7 @@ def _own(book: Book, rows: Integers | None, whole: Needs, needs: Needs) -> Book:
     """The rows as they would have been read for their own product alone."""
     foreign = set(whole.optional) - {*needs.numbers, *needs.labels} | {CASE.column}
     numbers = {name: column for name, column in book.numbers.items() if name not in foreign}
-    numbers |= dict.fromkeys(needs.ignored, 0.0)
+    numbers |= {name: np.nan_to_num(book.numbers[name]) for name in needs.ignored}
     known = {**needs.labels, "state": needs.states, "issue_state": needs.states}
     labels = {name: book.labels[name] for name in known if name in book.labels}
     own = Book(book.size, numbers, labels, book.origin, book.positions)

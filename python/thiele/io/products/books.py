@@ -10,10 +10,9 @@ from typing import Any, TypeAlias
 from thiele.contract import Contract
 from thiele.errors import InputError
 from thiele.formulas.choices import Choice
-from thiele.formulas.formula import FormulaLike
 from thiele.formulas.functions import by
 from thiele.model import Basis
-from thiele.stresses.stress import Stress, check_targets, links_of
+from thiele.stresses.stress import Stress
 
 Scenario: TypeAlias = Basis | Stress | Choice[Any]
 _MOST_PRODUCTS = 10_000
@@ -50,17 +49,3 @@ def combined(column: str, products: Mapping[str, ProductFile]) -> ProductFile:
         },
         [path for product in products.values() for path in product.files],
     )
-
-
-def _stressed(basis: Basis, factors: Mapping[str, FormulaLike], shift: float) -> Basis:
-    for key, factor in factors.items():
-        basis = basis.stressed(dict.fromkeys(links_of(basis.model, key), factor))
-    return basis.stressed(interest_shift=shift)
-
-
-def stressed_book(
-    book: Choice[Basis], factors: Mapping[str, FormulaLike], shift: float
-) -> Choice[Basis]:
-    """Each factor applies to the products that have its state or transition, and one must."""
-    check_targets(factors, [basis.model for basis in _bases(book)])
-    return book._mapped(lambda basis: _stressed(basis, factors, shift))
