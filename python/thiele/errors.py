@@ -69,7 +69,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
         return f'Did you mean "{folded[close[0]]}"?'
     if not names:
         return "There are none."
-    return f"The choices are {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}."
+    shown = ", ".join(option or "a blank" for option in names[:12])
+    return f"The choices are {shown}{', ...' if len(names) > 12 else ''}."
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
