@@ -1,5 +1,6 @@
 """Slips that would give a wrong number unseen, and input that is rough but sound."""
 
+import math
 import sys
 from contextlib import suppress
 
@@ -69,6 +70,8 @@ def test_a_book_does_not_pass_over_a_duration_that_may_be_the_time_since_issue()
     with pytest.raises(th.InputError, match=r"row 3.*longer than the 0 years"):
         th.value_portfolio(*book, pl.DataFrame(policies))
     assert th.value_portfolio(*book, pl.DataFrame(policies).head(2)).height == 2
+    found = th.value_portfolio(*book, policies | {"elapsed": 2, "duration": [0.0, 9.0, -1.0]})
+    assert found["reserve"].to_list() == pytest.approx([-10 * math.expm1(-0.8)] * 3)
 
 
 def test_a_book_of_bases_can_be_stressed():

@@ -291,7 +291,9 @@ def _own(book: Book, rows: Integers | None, whole: Needs, needs: Needs) -> Book:
     """The rows as they would have been read for their own product alone."""
     foreign = set(whole.optional) - {*needs.numbers, *needs.labels} | {CASE.column}
     numbers = {name: column for name, column in book.numbers.items() if name not in foreign}
-    numbers |= {name: np.nan_to_num(book.numbers[name]) for name in needs.ignored}
+    # Without a column for elapsed, a duration may be meant as that, so it stays to be refused.
+    dated = np.ndim(book.numbers["elapsed"]) > 0
+    numbers |= {name: 0.0 if dated else np.nan_to_num(numbers[name]) for name in needs.ignored}
     known = {**needs.labels, "state": needs.states, "issue_state": needs.states}
     labels = {name: book.labels[name] for name in known if name in book.labels}
     own = Book(book.size, numbers, labels, book.origin, book.positions)
