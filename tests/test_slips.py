@@ -60,7 +60,9 @@ def test_the_commands_say_what_looks_like_a_slip(run):
     late = 'benefits.late = { while = "alive", waiting = 90 }'
     said = run("value p.toml p.csv", p_toml=BASIS + CONTRACT + late)
     assert "worth nothing on any policy: late." in said
-    assert "the report is a web page" in run("report p.toml p.csv -o r.pdf")
+    said = run("report p.toml p.csv -o r.pdf", p_toml=BASIS + CONTRACT)
+    assert "warning: r.pdf: the report is a web page" in said
+    assert "The report is in r.pdf." in said
 
 
 def test_a_book_does_not_pass_over_a_duration_that_may_be_the_time_since_issue():

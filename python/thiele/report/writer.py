@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from thiele._book.columns import ColumnUse
-from thiele.errors import AccuracyError, InputError, require_extra
+from thiele.errors import AccuracyError, InputError, InputWarning, require_extra
 from thiele.io import options as file_options
 from thiele.io.files import PathLike, as_path
 from thiele.io.options import FileOptions
@@ -114,7 +115,8 @@ def write_report(
     require_extra("matplotlib", "plot")
     product, policies, output = as_path(product), as_path(policies), as_path(output)
     if output.suffix.lower() in (".pdf", ".docx", ".xlsx"):
-        raise InputError(f"{output}: the report is a web page. Write .html, and print that.")
+        message = f"{output}: the report is a web page. Name it .html, and print that."
+        warnings.warn(message, InputWarning, stacklevel=2)
     options = file_options.given(options)
     heading = Heading(
         request.text(title, "the title"),
