@@ -94,8 +94,7 @@ def fit(
 
             draw(lambda ax: fitted(found, by, width, level=level, ax=ax))
     _summary(found, estimates, level, robust)
-    use = found._problem.evidence.use
-    terminal.show_use(use._replace(defaulted=tuple(x for x in use.defaulted if x != "premium")))
+    terminal.show_use(found._problem.evidence.use, idle=["premium"])
     for path, what in (
         (output, "estimates are"),
         (save, "fitted product is"),

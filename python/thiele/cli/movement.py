@@ -11,12 +11,11 @@ from typer import Argument, Option
 
 from thiele.cli import terminal
 from thiele.cli.arguments import Job, Output
-from thiele.errors import InputError, require_extra
+from thiele.cli.pictures import Picture, canvas
+from thiele.errors import InputError
 
 if TYPE_CHECKING:
     from thiele.projection import Movement
-
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 def movement(
@@ -41,7 +40,7 @@ def movement(
     unexplained: Annotated[
         Path | None, Option(help="Write the rows that are unexplained to this file.")
     ] = None,
-    plot: Annotated[Path | None, Option(help="Draw it in this .png, .svg or .pdf file.")] = None,
+    plot: Picture = None,
 ) -> None:
     """Explain the change in the reserve between two policy files, which are matched by id."""
     from thiele.io.results import writing
@@ -53,10 +52,6 @@ def movement(
         raise InputError("a movement cannot take policies that are not yet issued")
     if (job.options.date is None) != (new_date is None):
         raise InputError("give both --date and --new-date, or neither")
-    if plot is not None:
-        require_extra("matplotlib", "plot")
-        if plot.suffix.lower() not in _PICTURES:
-            raise InputError(f"{plot}: a picture's name must end in one of {', '.join(_PICTURES)}")
     old, shape = job.described, Shapes()
     new = old if new_product is None else replace(job, product=new_product).described
     if shape(old.contract) != shape(new.contract):
@@ -71,6 +66,7 @@ def movement(
     options = job.options, replace(job.options, date=new_date)
     with ExitStack() as stack:
         # Opened first, so that a bad name is refused before the work.
+        draw = stack.enter_context(canvas(plot))
         record = writing.provenance(job.lineup.effort.rtol, inputs) if output or unexplained else {}
         steps, ids = (
             path and stack.enter_context(writing.ResultWriter(path, record))
@@ -82,6 +78,10 @@ def movement(
             steps.write(found.to_frame())
         if ids:
             ids.write(found.unexplained)
+        if plot:
+            from thiele.plot import bridge
+
+            draw(bridge, found, size=(8, 1.6 + 0.3 * len(found.steps)))
     _show(found, unexplained)
     for needs, path, own in zip(work.needs(), (job.policies, new_policies), options, strict=True):
         use = replace(job, policies=path, options=own).use(needs)
@@ -91,7 +91,6 @@ def movement(
     if output:
         terminal.say(f"\nThe steps are in {output}.")
     if plot:
-        _draw(found, plot)
         terminal.say(f"The picture is in {plot}.")
 
 
@@ -104,15 +103,3 @@ def _show(found: Movement, unexplained: Path | None) -> None:
     if count := found.unexplained.height:
         where = f"See {unexplained}." if unexplained else "Give --unexplained FILE to list them."
         terminal.say(f"\n{terminal.counted(count, 'row is', 'rows are')} unexplained. {where}")
-
-
-def _draw(found: Movement, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from thiele.io.results.writing import atomic
-    from thiele.plot import bridge
-
-    figure = Figure(figsize=(8, 1.6 + 0.3 * len(found.steps)), layout="constrained")
-    bridge(found, ax=figure.add_subplot())
-    with atomic(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

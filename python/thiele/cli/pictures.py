@@ -25,7 +25,7 @@ def canvas(path: Path | None) -> Iterator[Callable[..., None]]:
     A path that will not do is refused at once, and not after a long run.
     """
     if path is None:
-        yield lambda *_: None
+        yield lambda *_, **__: None
         return
     kind = path.suffix.lower().removeprefix(".")
     if kind not in _KINDS:
@@ -36,8 +36,10 @@ def canvas(path: Path | None) -> Iterator[Callable[..., None]]:
     from thiele.io.results.writing import atomic
     from thiele.plot import style
 
-    def draw(picture: Callable[..., Any], *arguments: Any) -> None:
-        figure = Figure(figsize=style.SIZE, layout="constrained")
+    def draw(
+        picture: Callable[..., Any], *arguments: Any, size: tuple[float, float] = style.SIZE
+    ) -> None:
+        figure = Figure(figsize=size, layout="constrained")
         picture(*arguments, ax=figure.add_subplot())
         figure.savefig(temporary, format=kind, dpi=150)
 

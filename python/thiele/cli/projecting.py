@@ -213,8 +213,7 @@ def _price(
     terminal.show_frame(done.answer)
     if more := done.policies - done.answer.height:
         terminal.say(f"... and {more:,} more.")
-    defaulted = tuple(name for name in done.use.defaulted if name != "premium")
-    terminal.show_use(done.use._replace(defaulted=defaulted))
+    terminal.show_use(done.use, idle=["premium"])
     terminal.say(f"\nThe premiums are in {output}." if output else "\nGive -o FILE to write them.")
 
 

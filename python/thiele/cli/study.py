@@ -65,8 +65,7 @@ def study(
     outside = int(found["outside"][0]) if window and found.height else 0
     terminal.say(f"{read}, with {outside:,} outside the window." if window else f"{read}.")
     idle = ("premium", "issue_state", *["elapsed"] * bool(window))
-    defaulted = tuple(name for name in outcome.use.defaulted if name not in idle)
-    terminal.show_use(outcome.use._replace(defaulted=defaulted))
+    terminal.show_use(outcome.use, idle)
     for path, what in ((output, "study"), (plot, "picture")):
         if path:
             terminal.say(f"The {what} is in {path}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -65,8 +65,12 @@ def show_frame(frame: pl.DataFrame, most: int = _ROWS_SHOWN) -> None:
         say(f"... and {frame.height - most:,} more rows. Give -o FILE to write them all.")
 
 
-def show_use(use: ColumnUse) -> None:
-    """Say which optional columns took their default, and which of the file's were not used."""
+def show_use(use: ColumnUse, idle: Collection[str] = ()) -> None:
+    """Say which optional columns took their default, and which of the file's were not used.
+
+    The defaults of the `idle` columns play no part in the command, and are not named.
+    """
+    use = use._replace(defaulted=tuple(name for name in use.defaulted if name not in idle))
     if use.defaulted or use.unused:
         say("")
     if use.defaulted:
