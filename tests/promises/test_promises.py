@@ -29,6 +29,7 @@ MODULES = [
     th.selection,
     th.solidarity,
     th.plot,
+    th.report,
     th.cluster,
 ]
 
